@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint types clean
+
+demo: $(VENV)/.ready
+	$(BIN)/mlfusion demo --out demo
+
+test: $(VENV)/.ready
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+lint: $(VENV)/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy cannot follow package-dir, so it reads the package as it is laid out once installed.
+types: $(VENV)/.ready
+	rm -rf build/stage build/lib
+	$(BIN)/python -m pip install -q --no-deps --no-build-isolation --target build/stage .
+	cd build/stage && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache -p mlfusion
+
+clean:
+	rm -rf $(VENV) build demo *.egg-info
+
+$(VENV)/.ready: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e ".[dev]"
+	touch $@

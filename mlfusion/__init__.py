@@ -1,0 +1,47 @@
+"""Fuse sparse sensors with satellite grids into maps with calibrated intervals."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# In a checkout, features/ and conformal/ stand beside this folder instead of inside it.
+_HERE = Path(__file__).resolve().parent
+if not (_HERE / "features").is_dir():
+    __path__.append(str(_HERE.parent))
+
+if TYPE_CHECKING:
+    from mlfusion.core.errors import CalibrationWarning, DataWarning, InputError, NumericalWarning
+    from mlfusion.io import read_grid, read_sensors, write_grid, write_table
+    from mlfusion.models import FusionRegressor
+
+__all__ = [
+    "CalibrationWarning",
+    "DataWarning",
+    "FusionRegressor",
+    "InputError",
+    "NumericalWarning",
+    "read_grid",
+    "read_sensors",
+    "write_grid",
+    "write_table",
+]
+
+# Searched in order, lightest first, so that `mlfusion --help` loads no numerical library.
+_HOMES = ("core.errors", "io", "models")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            module = import_module(f"{__name__}.{home}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

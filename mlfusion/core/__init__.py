@@ -1,0 +1,1 @@
+"""Checked, normalised inputs that every other package trusts. Internal."""
