@@ -1,0 +1,6 @@
+"""Gradient boosting with a penalty on differences between neighbouring sensors."""
+
+from mlfusion.boosting.graph import neighbour_graph
+from mlfusion.boosting.regressor import LaplacianXGBRegressor
+
+__all__ = ["LaplacianXGBRegressor", "neighbour_graph"]

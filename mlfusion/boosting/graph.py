@@ -1,0 +1,160 @@
+"""The sparse graph that joins each row to its nearest neighbours of the same time step."""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.errors import InputError
+
+# Distances that differ by less than this many metres are a tie.
+_TIE = 1e-6
+# Rows at one place are all joined, so their edges grow with the square of their number.
+_MOST_REPLICATES = 200
+
+
+def neighbour_graph(
+    coordinates: ArrayLike, steps: ArrayLike | None = None, n_neighbors: int = 4
+) -> sparse.csr_array:
+    """Join each row to its nearest rows of the same time step.
+
+    A row gives its neighbours weights proportional to ``1 / (distance + eps)`` that sum to
+    one, and the matrix is then averaged with its transpose (after Zheng 2026, chapter 6).
+    ``eps`` is a thousandth of the network's spacing, so replicates at one place get a large
+    but finite weight. Rows that tie for the last place are all neighbours, which keeps the
+    graph independent of the order of the rows.
+
+    Parameters
+    ----------
+    coordinates : array-like of shape (n, 2)
+        Easting and northing in metres.
+    steps : array-like of shape (n,), optional
+        A label for each row's time step, such as a date. By default all rows share one step.
+    n_neighbors : int, default 4
+        How many neighbours each row chooses. In a smaller step it chooses all other rows.
+
+    Returns
+    -------
+    scipy.sparse.csr_array of shape (n, n)
+        Symmetric, non-negative weights with an empty diagonal.
+
+    Examples
+    --------
+    >>> neighbour_graph([[0, 0], [10, 0], [30, 0]], n_neighbors=1).toarray()
+    array([[0. , 1. , 0. ],
+           [1. , 0. , 0.5],
+           [0. , 0.5, 0. ]])
+    """
+    if not isinstance(n_neighbors, Integral) or n_neighbors < 1:
+        raise InputError(f"n_neighbors must be a whole number of at least 1, got {n_neighbors!r}.")
+    points = _checked_coordinates(coordinates)
+    n_rows = len(points)
+    step = number_steps(steps, n_rows)
+    place, places = pd.factorize(points[:, 0] + 1j * points[:, 1])
+
+    key = step * len(places) + place
+    order = np.argsort(key, kind="stable")
+    _refuse_crowds(key[order], points, order)
+    sizes = np.bincount(step)
+    starts = np.cumsum(sizes) - sizes
+
+    # Steps with the same sensors have the same edges: only the first of each kind is searched.
+    first: dict[bytes, int] = {}
+    layouts = np.split(place[order], starts[1:])
+    twin = np.array([first.setdefault(rows.tobytes(), i) for i, rows in enumerate(layouts)])
+    is_searched = twin == np.arange(len(twin))
+    searched = order[np.repeat(is_searched, sizes)]
+    spacing = np.hypot(np.ptp(places.real), np.ptp(places.imag)) / np.sqrt(sizes.max())
+    edges = _edges(points[searched], step[searched], n_neighbors, eps=1e-3 * max(spacing, 1.0))
+
+    # How far each row stands, in sorted order, from its counterpart among the searched rows.
+    searched_starts = np.cumsum(sizes * is_searched) - sizes
+    shift = (starts - searched_starts[twin])[step]
+    position = np.empty_like(order)
+    position[order] = np.arange(n_rows)
+    copied = edges[position - shift]
+    columns = order[copied.indices + np.repeat(shift, np.diff(copied.indptr))]
+    return sparse.csr_array(
+        (copied.data, columns.astype(copied.indptr.dtype), copied.indptr), shape=(n_rows, n_rows)
+    )
+
+
+def laplacian(graph: sparse.csr_array) -> sparse.csr_array:
+    """Return ``L = diag(W 1) - W``, for which ``f'Lf`` is half of ``sum W_ij (f_i - f_j)^2``."""
+    return sparse.diags_array(graph.sum(axis=1), format="csr") - graph
+
+
+def number_steps(steps: ArrayLike | None, n_rows: int) -> Integers:
+    """Turn labels of time steps into the numbers 0, 1, ... in ascending order of label."""
+    if steps is None:
+        return np.zeros(n_rows, dtype=np.intp)
+    labels = steps if isinstance(steps, pd.Series | pd.Index) else np.asarray(steps)
+    if labels.shape != (n_rows,):
+        raise InputError(
+            f"steps has shape {labels.shape} for {n_rows} rows. Give one time step for each row."
+        )
+    numbers, _ = pd.factorize(labels, sort=True)
+    if numbers.min() < 0:
+        raise InputError(
+            f"The time step of row {numbers.argmin()} is missing. Fill it in or drop the row."
+        )
+    return numbers
+
+
+def _checked_coordinates(coordinates: ArrayLike) -> Floats:
+    try:
+        points = np.asarray(coordinates, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"coordinates must be numbers, in metres: {error}.") from error
+    if points.ndim != 2 or points.shape[1] != 2 or not len(points):
+        raise InputError(
+            f"coordinates has shape {points.shape}. Give x and y in metres, with shape (n, 2)."
+        )
+    if not np.isfinite(points).all():
+        row = np.argwhere(~np.isfinite(points))[0, 0]
+        raise InputError(
+            f"The coordinates of row {row} are {points[row].tolist()}. "
+            "Give every row a finite place, or drop the row."
+        )
+    return points
+
+
+def _refuse_crowds(sorted_key: Integers, points: Floats, order: Integers) -> None:
+    crowded = np.flatnonzero(sorted_key[_MOST_REPLICATES:] == sorted_key[:-_MOST_REPLICATES])
+    if crowded.size:
+        raise InputError(
+            f"More than {_MOST_REPLICATES} rows of one time step lie at "
+            f"{points[order[crowded[0]]].tolist()}. If they are one sensor's series, "
+            "give their times as steps, or as a column named 'time'."
+        )
+
+
+def _edges(points: Floats, step: Integers, n_neighbors: int, eps: float) -> sparse.csr_array:
+    """Search all steps with one tree, by stacking them further apart than any two places."""
+    n_rows = len(points)
+    reach = 2 * np.ptp(points) + 1
+    stacked = np.column_stack([points, 2 * reach * step])
+    tree = KDTree(stacked, balanced_tree=False, compact_nodes=False)
+
+    chosen = []
+    pending = np.arange(n_rows, dtype=np.int32)
+    width = n_neighbors + 2  # the row itself, its neighbours, and one more to reveal a tie
+    while pending.size:
+        distance, other = tree.query(stacked[pending], k=width, distance_upper_bound=reach)
+        near = distance <= np.minimum(distance[:, [n_neighbors]] + _TIE, reach)
+        tied = near[:, -1].copy()
+        near &= ~tied[:, None] & (other != pending[:, None])
+        rows = np.repeat(pending, near.sum(axis=1))
+        chosen.append((rows, other[near].astype(np.int32), 1 / (distance[near] + eps)))
+        pending, width = pending[tied], 2 * width
+
+    rows, columns, weights = map(np.concatenate, zip(*chosen, strict=True))
+    weights /= 2 * np.bincount(rows, weights)[rows]
+    half = sparse.csr_array((weights, (rows, columns)), shape=(n_rows, n_rows))
+    return half + half.T

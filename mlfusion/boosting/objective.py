@@ -1,0 +1,87 @@
+"""Weighted squared error with a graph penalty, as an XGBoost objective."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from xgboost import DMatrix
+
+from mlfusion.boosting.graph import laplacian
+from mlfusion.core.arrays import Floats, Integers
+
+
+class LaplacianObjective:
+    """The loss ``1/2 sum v (f - y)^2 + penalty f'Lf`` (after Zheng 2026, chapter 6).
+
+    XGBoost uses only the diagonal of the Hessian. Since ``L`` is at most twice its own
+    diagonal, a tree's step is less than twice the exact Newton step, so the loss falls for
+    every penalty as long as the learning rate is at most 1.
+
+    Parameters
+    ----------
+    target, weight : ndarray of shape (n,)
+        ``y`` and ``v``. A row of weight zero is held only by its neighbours.
+    graph : sparse array of shape (n, n)
+        Symmetric weights of the edges between rows.
+    penalty : float
+        The weight of the graph term, which has no units.
+    """
+
+    def __init__(
+        self, target: Floats, weight: Floats, graph: sparse.csr_array, penalty: float
+    ) -> None:
+        self.target = target
+        self.weight = weight
+        # The loss is quadratic, so each gradient is one sparse product with a fixed matrix.
+        self._curvature = sparse.diags_array(weight, format="csr") + 2 * penalty * laplacian(graph)
+        self._pull = weight * target
+        self.hessian = self._curvature.diagonal().astype(np.float32)
+
+    def loss(self, prediction: Floats) -> float:
+        """Return the loss of one prediction for each row."""
+        quadratic = prediction @ (self._curvature @ prediction) / 2
+        return float(quadratic - self._pull @ (prediction - self.target / 2))
+
+    def gradient(self, prediction: Floats) -> Floats:
+        """Return ``v (f - y) + 2 penalty L f``."""
+        gradient = self._curvature @ prediction
+        gradient -= self._pull
+        return gradient
+
+    def __call__(self, prediction: Floats, _: DMatrix) -> tuple[Floats, Floats]:
+        """Return the gradient and the Hessian's diagonal, as ``xgboost.train`` asks."""
+        return self.gradient(prediction).astype(np.float32), self.hessian
+
+
+class StepSampler:
+    """An objective that shows each tree a random share of the time steps.
+
+    The pulls at the two ends of an edge cancel in a leaf that holds both. Drawing single
+    rows would cut edges and leave those pulls as noise, whereas no edge crosses a step.
+
+    Parameters
+    ----------
+    objective : LaplacianObjective
+        The objective of all rows.
+    step : ndarray of shape (n,)
+        Each row's time step, numbered from zero.
+    share : float
+        The share of the steps that each tree sees.
+    seed : int
+        Seed of the draws.
+    """
+
+    def __init__(
+        self, objective: LaplacianObjective, step: Integers, share: float, seed: int
+    ) -> None:
+        self.objective = objective
+        self.step = step
+        self._n_steps = int(step.max()) + 1
+        self._n_drawn = max(1, round(share * self._n_steps))
+        self._random = np.random.default_rng(seed)
+
+    def __call__(self, prediction: Floats, data: DMatrix) -> tuple[Floats, Floats]:
+        """Return the objective's gradient and Hessian, with zeros outside the drawn steps."""
+        gradient, hessian = self.objective(prediction, data)
+        drawn = (self._random.permutation(self._n_steps) < self._n_drawn)[self.step]
+        return gradient * drawn, hessian * drawn
