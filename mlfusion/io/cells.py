@@ -1,0 +1,180 @@
+"""Read the cells of a column as numbers or as text, in the conventions of its file."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from mlfusion.core.errors import DataWarning, InputError
+
+FORMULA_START = r"\s*[=+\-@]|[\t\r]"
+
+_NO_TEXT = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n")
+_NO_NUMBER = (*_NO_TEXT, "none", "nd", "n.d.", "n.a.", "missing", "nodata", "no data", "-nan")
+_NO_NUMBER += ("-", "--", "---", "\u2013", "\u2014", ".", "?")
+_FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+_DOUBTFUL_VALUES = (-99, -99.9, -99.99, -32768, -6999, 999, 999.9, 9999, 9999.9, 99999, 32767)
+
+_POINT = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
+_COMMA = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?|,\d+)(?:[eE][+-]?\d+)?"
+_SPACED = "[+-]?\\d{1,3}(?:[ '\u2019\u00a0\u202f]\\d{3})+(?:[.,]\\d*)?"
+# A column with a larger share of numbers is numbers with mistakes in it, and not categories.
+_MOSTLY = 0.5
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Give the cells as stripped text, with an empty string for a missing one."""
+    if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
+        column = column.astype("Int64")
+    return column.astype("string[pyarrow]").fillna("").str.strip()
+
+
+def as_labels(column: pd.Series, *, marks: bool = False) -> pd.Series:
+    """Give the cells as text, NaN where empty or, with `marks`, where marked as missing."""
+    codes, distinct = pd.factorize(as_text(column))
+    # The apostrophe is the one that keeps a spreadsheet from running the text as a formula.
+    labels = distinct.str.replace(f"^'('*(?:{FORMULA_START}))", r"\1", regex=True)
+    missing = labels.str.lower().isin(_NO_TEXT if marks else [""])
+    labels = pd.Index(np.where(missing, np.nan, labels.to_numpy(dtype=object)))
+    return pd.Series(labels.take(codes), index=column.index)
+
+
+def without_fill_values(numbers: pd.Series, source: str) -> pd.Series:
+    """Make codes such as -9999 missing, and warn of rarer codes that could be readings."""
+    values = numbers.to_numpy()
+    low, high = numbers.min(), numbers.max()
+    if low <= max(_FILL_VALUES):
+        numbers = numbers.mask(np.isin(values.round(3), _FILL_VALUES))
+        low, high = numbers.min(), numbers.max()
+    for code in {low, high}.intersection(_DOUBTFUL_VALUES):
+        if abs(code) > 2 * numbers[values != code].abs().max():
+            warnings.warn(
+                f"{cell_name(numbers, values == code, source)}: {code:g} is read as a number but "
+                "looks like a code for a missing one. If it is, leave those cells empty.",
+                DataWarning,
+                stacklevel=2,
+            )
+    return numbers
+
+
+def cell_name(column: pd.Series, wrong: pd.Series | NDArray[np.bool_], source: str) -> str:
+    """Say where the first wrong cell of a column is."""
+    row = column.index[np.argmax(np.asarray(wrong, dtype=bool))]
+    return f"{source}, column {column.name!r}, {column.index.name or 'row'} {row}"
+
+
+class NumberReader:
+    """Read a table's columns as numbers, letting each settle what ``1,234`` means in the others.
+
+    Parameters
+    ----------
+    cells : DataFrame
+        The columns that may hold numbers, as text or already typed.
+    source : str
+        What errors call the table.
+    """
+
+    def __init__(self, cells: pd.DataFrame, source: str) -> None:
+        self._cells = cells
+        self._source = source
+        self._plain = {name: _plain_numbers(cells[name]) for name in cells}
+
+    def holds_numbers(self, name: str) -> bool:
+        """Tell whether most of a column's filled cells are numbers."""
+        if self._plain[name] is not None:
+            return True
+        text = self._tidy[name].dropna()
+        return text.empty or text.str.fullmatch(f"{_POINT}|{_COMMA}").mean() > _MOSTLY
+
+    def read(self, name: str) -> pd.Series:
+        """Give a column as floats, NaN where missing, or refuse its first unreadable cell."""
+        numbers = self._plain[name]
+        if numbers is None:
+            numbers = self._read_written(name, self._tidy[name])
+        elif "," in self._marks and self._cells[name].dtype.kind not in "fiub":
+            numbers = self._read_written(name, _tidied(self._cells[name]))
+        column = pd.Series(numbers, index=self._cells.index, name=name)
+        if np.isinf(numbers).any():
+            raise self._refusal(name, np.isinf(numbers), "is not finite. Leave the cell empty")
+        return column
+
+    @cached_property
+    def _tidy(self) -> dict[str, pd.Series]:
+        return {name: _tidied(self._cells[name]) for name, n in self._plain.items() if n is None}
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that some column is sure to use. Only sought if one holds a comma."""
+        if not any(text.str.contains(",", regex=False).any() for text in self._tidy.values()):
+            return set()
+        marks = set()
+        for name in filter(self.holds_numbers, self._cells):
+            point, comma = _conventions(_tidied(self._cells[name]))
+            marks |= {
+                mark for mark, only in ((".", point > comma), (",", comma > point)) if only.any()
+            }
+        return marks
+
+    def _read_written(self, name: str, text: pd.Series) -> NDArray[np.float64]:
+        point, comma = _conventions(text)
+        if not (point | comma).all():
+            problem = "is not a number. Correct it, or leave the cell empty if it is missing"
+            raise self._refusal(name, ~(point | comma), problem)
+        if not (point.all() or comma.all()):
+            rarer = ~point if point.sum() >= comma.sum() else ~comma
+            problem = "has another decimal mark than the rest of its column. Use one throughout"
+            raise self._refusal(name, rarer, problem)
+        mark = "." if point.all() else ","
+        if point.all() and comma.all() and (marked := text.str.contains("[.,]", na=False)).any():
+            # Whole thousands beside decimal commas are as likely decimals from another source.
+            if len(self._marks) != 1 or not text.str.contains(",", regex=False).any():
+                problem = (
+                    "is ambiguous: its mark could set off decimals or thousands. "
+                    "Write numbers with a decimal point and no thousands separator"
+                )
+                raise self._refusal(name, marked, problem)
+            (mark,) = self._marks
+        text = text.str.replace("," if mark == "." else ".", "", regex=False)
+        return _cast(text.str.replace(",", ".", regex=False))
+
+    def _refusal(self, name: str, wrong: NDArray[np.bool_], problem: str) -> InputError:
+        column = self._cells[name]
+        written = str(column[np.asarray(wrong, dtype=bool)].iloc[0])[:60]
+        return InputError(f"{cell_name(column, wrong, self._source)}: {written!r} {problem}.")
+
+
+def _cast(text: pd.Series) -> NDArray[np.float64]:
+    return pa.array(text).cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _plain_numbers(column: pd.Series) -> NDArray[np.float64] | None:
+    """Read quickly a column that is typed, or written as a program would, or give None."""
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    text = column.astype("string[pyarrow]")
+    blank = text.isin(["", "NA"])
+    if blank.any():
+        text = text.mask(blank)
+    try:
+        _cast(text.iloc[:50])  # A cast goes on to the end even after it has failed.
+        return _cast(text)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _tidied(column: pd.Series) -> pd.Series:
+    text = as_text(column).str.replace("\u2212", "-", regex=False)
+    text = text.mask(text.str.lower().isin(_NO_NUMBER))
+    spaced = text.str.fullmatch(_SPACED, na=False)
+    if spaced.any():
+        text = text.mask(spaced, text.str.replace(r"[^\d.,+-]", "", regex=True))
+    return text
+
+
+def _conventions(text: pd.Series) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Tell which cells can be read with a decimal point, and which with a decimal comma."""
+    point, comma = (text.str.fullmatch(form, na=True).to_numpy(bool) for form in (_POINT, _COMMA))
+    return point, comma

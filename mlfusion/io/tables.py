@@ -1,0 +1,243 @@
+"""Read tables of sensor readings and of places to predict."""
+
+import os
+import re
+
+import numpy as np
+import pandas as pd
+
+from mlfusion.core.errors import InputError
+from mlfusion.core.timestamps import parse_times
+from mlfusion.io import headers
+from mlfusion.io.cells import NumberReader, as_labels, as_text, cell_name, without_fill_values
+from mlfusion.io.table_formats import read_cells
+
+_ROLES = ("sensor", "time", "x", "y", "value")
+_ROW_LABELS = re.compile(r"|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d+__")
+_CLOCK = r"(?i)\d\d?(?::\d\d.*|\s*[ap]m)?"
+_DATE = r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]\w+[-/. ]\d{4}|\d\d?/\d\d?/\d\d)(?:[T ].*)?"
+
+
+def read_sensors(path: str | os.PathLike[str], *, value: str | None = None) -> pd.DataFrame:
+    """Read a table with one row a reading.
+
+    Separators, decimal marks, encodings, usual header names and marks for missing readings are
+    recognised. What could be read in two ways is refused.
+
+    Parameters
+    ----------
+    path : path
+        A CSV, gzipped CSV or Parquet file.
+    value : str, optional
+        The column of readings, if it is not called ``value``.
+
+    Returns
+    -------
+    DataFrame
+        ``sensor`` (text), ``time`` (UTC, absent if the file has none), ``x``, ``y``, ``value``,
+        then the covariates as floats or text. A file without sensors gets one for each place.
+        Rows without a value are kept only if they carry a covariate. ``attrs["units"]`` holds
+        the units of the value, if the file gives them.
+
+    Raises
+    ------
+    InputError
+        Naming the line and the column, if the file cannot be read with certainty.
+    """
+    source = os.fspath(path)
+    cells = read_cells(path)
+    roles = _find_roles(cells.drop(columns=[value], errors="ignore"), source)
+    value = headers.find_value(list(cells), value, source)
+    if value in _columns_of(roles):
+        raise InputError(f"{source}: the column {value!r} holds no readings. Choose another.")
+    roles["value"] = [value]
+
+    table = _read_measures(cells, roles, source)
+    depths = [name for name in table if headers.is_depth(name)]
+    for name in depths:
+        _refuse_several_depths(table[name][table["value"].notna()], source)
+    table = table.drop(columns=depths)
+    if table["value"].isna().all():
+        raise InputError(f"{source}: the column {value!r} has no readings. Choose another.")
+    if "time" not in roles:
+        _refuse_unnamed_time(table, source)
+
+    informative = table.drop(columns=["x", "y"]).notna().any(axis="columns")
+    if not informative.all():
+        table = table[informative]
+    table = _with_labels(table, cells.loc[table.index], roles, source)
+    if "sensor" not in table:
+        table.insert(0, "sensor", "place-" + (_place_numbers(table) + 1).astype(str))
+
+    stored = cells.attrs.get("units", {})
+    units = headers.header_units(value) or stored.get(value) or stored.get(None)
+    table.attrs = {"units": units} if units else {}
+    return table
+
+
+def read_places(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Read a table of places, and perhaps times, at which to predict.
+
+    Parameters
+    ----------
+    path : path
+        A CSV, gzipped CSV or Parquet file, read by the rules of `read_sensors`.
+
+    Returns
+    -------
+    written : DataFrame
+        The file's rows, columns and text. ``attrs["types"]`` tells `write_table` which text
+        stands for numbers and times, for a format that has types.
+    places : DataFrame
+        The same rows, with ``sensor`` and ``time`` if the file has them, ``x``, ``y`` and the
+        covariates. A ``value`` column is no covariate, and is left out.
+    """
+    source = os.fspath(path)
+    cells = read_cells(path)
+    roles = _find_roles(cells, source)
+    readings = [name for name in cells if headers.plain_name(name) == "value"]
+    places = _read_measures(cells.drop(columns=readings), roles, source)
+    numbers = [*roles["x"], *roles["y"], *readings, *places.iloc[:, 2:].select_dtypes(float)]
+
+    written = cells.reset_index(drop=True)
+    written.attrs = {}
+    if cells.index.name == "line":
+        types = dict.fromkeys(numbers, "number")
+        if len(roles.get("time", [])) == 1:
+            types[roles["time"][0]] = "time"
+        written.attrs["types"] = types
+    return written, _with_labels(places, cells, roles, source)
+
+
+def _find_roles(cells: pd.DataFrame, source: str) -> dict[str, list[str]]:
+    """Give the columns that hold the place and, where the table has them, sensor and time."""
+    names = list(cells)
+    x, y = headers.find_place(names, source)
+    roles = {"x": [x], "y": [y]}
+    if sensor := headers.find_sensor(names, source):
+        roles["sensor"] = [sensor]
+    time = headers.find_time(names, source)
+    if len(time) > 1 and headers.plain_name(time[-1]) == "time":
+        clocks = as_text(cells[time[-1]])
+        if not clocks.str.fullmatch(_CLOCK).any():
+            time = time[-1:]  # A whole time, which the date beside it only repeats.
+    if not time and "" in cells and _holds_dates(cells[""]):
+        time = [""]
+    if time:
+        roles["time"] = time
+    return roles
+
+
+def _columns_of(roles: dict[str, list[str]]) -> set[str]:
+    return {name for names in roles.values() for name in names}
+
+
+def _read_measures(cells: pd.DataFrame, roles: dict[str, list[str]], source: str) -> pd.DataFrame:
+    """Read the coordinates, the value if it has a role, and the covariates."""
+    required = {role: roles[role][0] for role in ("x", "y", "value") if role in roles}
+    taken = _columns_of(roles)
+    others = [name for name in cells if name not in taken and not _ROW_LABELS.fullmatch(name)]
+    reader = NumberReader(cells[[*required.values(), *others]], source)
+
+    columns = {role: reader.read(name) for role, name in required.items()}
+    if "value" in columns:
+        columns["value"] = without_fill_values(columns["value"], source)
+    for name in others:
+        if name.startswith("Unnamed: "):
+            raise InputError(
+                f"{cell_name(cells[name], as_text(cells[name]) != '', source)}: this cell has no "
+                "header. Name its column, or look for a stray separator in the row."
+            )
+        # Parquet says which columns are text, and so does a category such as "12".
+        stored_as_text = cells.index.name == "row" and pd.api.types.infer_dtype(cells[name]) in (
+            "string",
+            "categorical",
+        )
+        if reader.holds_numbers(name) and not stored_as_text:
+            column = without_fill_values(reader.read(name), source)
+        else:
+            column = as_labels(cells[name], marks=True)
+        columns[f"{name} (covariate)" if name in _ROLES else name] = column
+    return pd.DataFrame(columns)
+
+
+def _with_labels(
+    table: pd.DataFrame, cells: pd.DataFrame, roles: dict[str, list[str]], source: str
+) -> pd.DataFrame:
+    """Put the sensor and the time before the measures, and see that each row has its place."""
+    # Either alone could be a place in a projection.
+    filled = table["x"].isin([-999, -9999]) & (table["x"] == table["y"])
+    for axis in "xy":
+        if (missing := table[axis].isna() | filled).any():
+            raise InputError(
+                f"{cell_name(cells[roles[axis][0]], missing, source)}: the coordinate is missing. "
+                "Fill it in or delete the row."
+            )
+    labels = {}
+    if "sensor" in roles:
+        column = cells[roles["sensor"][0]]
+        sensors = as_labels(column)
+        if "value" in roles and sensors.isna().any():
+            raise InputError(
+                f"{cell_name(column, sensors.isna(), source)}: the sensor has no name. "
+                "Name it on every row."
+            )
+        if not (headers.plain_name(column.name) == "id" and _counts_rows(sensors, table)):
+            labels["sensor"] = sensors
+    if "time" in roles:
+        where = f"{source}, column {headers.listed(roles['time'])}"
+        labels["time"] = parse_times(_joined_time(cells[roles["time"]], source), where)
+    return table.assign(**labels)[[*labels, *table]].reset_index(drop=True)
+
+
+def _joined_time(parts: pd.DataFrame, source: str) -> pd.Series:
+    if parts.shape[1] == 1:
+        return parts.iloc[:, 0]
+    first, *rest = parts
+    time = as_text(parts[first]).str.replace(r"[T ]00:00(:00)?$", "", regex=True)
+    for name in rest:
+        text = as_text(parts[name])
+        if headers.plain_name(name) in ("month", "day"):
+            time = time + "-" + text
+        elif (text == "").any():
+            where = cell_name(parts[name], text == "", source)
+            raise InputError(f"{where}: the time of day is missing. Fill it in or delete the row.")
+        else:
+            text = text.str.replace(r"^(\d\d?)(\d\d)$", r"\1:\2", regex=True)
+            time = time + " " + text.str.replace(r"^(\d\d?)$", r"\1:00", regex=True)
+    return time
+
+
+def _place_numbers(table: pd.DataFrame) -> pd.Series:
+    return table.groupby(["x", "y"], sort=False).ngroup()
+
+
+def _counts_rows(ids: pd.Series, table: pd.DataFrame) -> bool:
+    """Tell a database's key, new on each row although places recur, from names of sensors."""
+    return ids.is_unique and _place_numbers(table).nunique() <= len(table) / 2
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    return column.dtype.kind != "f" and as_text(column.iloc[:100]).str.fullmatch(_DATE).all()
+
+
+def _refuse_unnamed_time(table: pd.DataFrame, source: str) -> None:
+    """Keep a series whose time went unrecognised from passing for a single step."""
+    for name in table:
+        calendar = headers.plain_name(name) in ("year", "month", "day", "doy", "week")
+        if _holds_dates(table[name]) or (calendar and table[name].nunique() > 1):
+            raise InputError(
+                f"{source} has no time column, but {name!r} seems to hold times. Give the dates "
+                "of the readings in a column called 'time', or remove this one."
+            )
+
+
+def _refuse_several_depths(depth: pd.Series, source: str) -> None:
+    depths = np.sort(depth.dropna().unique())
+    if len(depths) > 1:
+        shown = ", ".join(str(level).removesuffix(".0") for level in depths[:6])
+        raise InputError(
+            f"{source}: the column {depth.name!r} has {len(depths)} depths "
+            f"({shown}{', ...' * (len(depths) > 6)}), which must not be mixed in one map. "
+            "Keep the rows of one depth, or rename the column if it is a covariate."
+        )
