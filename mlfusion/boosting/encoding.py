@@ -57,7 +57,9 @@ class TableEncoding:
         """Return the features of a table, matched by name, with NaN where missing."""
         matrix = np.empty((len(table), len(self.names)), dtype=np.float32, order="F")
         for position, name in enumerate(self.names):
-            matrix[:, position] = self.numbers(table, name)
+            numbers = self.numbers(table, name)
+            # Places that differ by round-off are replicates, which no tree should tell apart.
+            matrix[:, position] = numbers.round(6) if name in ("x", "y") else numbers
         if np.isinf(matrix).any():
             row, position = np.argwhere(np.isinf(matrix))[0]
             raise InputError(
