@@ -1,0 +1,216 @@
+"""A simulated catchment: its soil moisture, and what sensors and a satellite see of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+import rioxarray  # noqa: F401 (registers the .rio accessor)
+import xarray as xr
+from pyproj import Transformer
+from scipy.special import expit
+
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.errors import InputError
+from mlfusion.datasets.landscape import river_basin, smooth_field, standardised
+
+_CRS = "EPSG:32755"
+_WEST, _SOUTH, _SIDE = 600_000.0, 6_080_000.0, 12_000.0
+_FIRST_DAY = "2022-03-01"
+_PIXEL = 0.03  # degrees
+_UNITS = "m3 m-3"
+# Standard deviations of a sensor's lasting offset and of its daily noise.
+_OFFSET, _NOISE = 0.012, 0.006
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Catchment:
+    """Simulated inputs for a fusion, and the truth behind them.
+
+    Attributes
+    ----------
+    readings : DataFrame
+        ``sensor``, ``time``, ``x``, ``y``, ``value`` (soil moisture in m3 m-3) and ``rain``
+        (mm a day, known only at the sensors).
+    satellite : DataArray of shape (time, y, x)
+        ``swi``, a coarse and biased soil water index with gaps, in EPSG:4326.
+    terrain : Dataset of shape (y, x)
+        ``elevation`` in metres and ``wetness``, the topographic wetness index.
+    truth : DataArray of shape (time, y, x)
+        Soil moisture in m3 m-3, on the grid of `terrain`.
+    crs : str
+        The UTM zone of `readings`, `terrain` and `truth`.
+    """
+
+    readings: pd.DataFrame
+    satellite: xr.DataArray
+    terrain: xr.Dataset
+    truth: xr.DataArray
+    crs: str
+
+    def probe(self, time: str | np.datetime64, random_state: int = 0) -> xr.DataArray:
+        """Read a new sensor, with its own offset and noise, in every cell.
+
+        Such readings, and not the truth itself, are what a prediction interval should cover.
+
+        Parameters
+        ----------
+        time : str or datetime64
+            One of the simulated days.
+        random_state : int, default 0
+            Seed of the new sensors. One seed gives the same offsets on every day.
+
+        Returns
+        -------
+        DataArray of shape (y, x)
+            Readings in m3 m-3.
+        """
+        days = self.truth.indexes["time"]
+        try:
+            day = days.get_loc(pd.Timestamp(time))
+        except (KeyError, ValueError) as error:
+            raise InputError(
+                f"{time} was not simulated. "
+                f"Give a day from {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}."
+            ) from error
+        field = self.truth[day]
+        offset = np.random.default_rng([random_state, 1]).normal(0, _OFFSET, field.shape)
+        noise = np.random.default_rng([random_state, 2, day]).normal(0, _NOISE, field.shape)
+        return field.copy(data=field.to_numpy() + offset + noise)
+
+
+def simulate_catchment(
+    *, n_sensors: int = 40, n_days: int = 60, size: int = 120, random_state: int = 0
+) -> Catchment:
+    """Simulate daily soil moisture in a catchment 12 km across.
+
+    Patchy storms wet the soil, which dries between them. Valleys are wetter than ridges, and
+    a soil pattern that no input reveals adds to that. Each sensor has a lasting offset.
+
+    Parameters
+    ----------
+    n_sensors : int, default 40
+        Sensors, each at the centre of a cell drawn at random.
+    n_days : int, default 60
+        Days, from 1 March 2022.
+    size : int, default 120
+        Cells along each side of the fine grid; at least 8.
+    random_state : int, default 0
+        Seed. The landscape and the weather do not depend on `n_sensors`.
+
+    Returns
+    -------
+    Catchment
+
+    Examples
+    --------
+    >>> catchment = simulate_catchment(n_sensors=5, n_days=3, size=20)
+    >>> catchment.readings.shape, catchment.truth.shape
+    ((15, 6), (3, 20, 20))
+    """
+    _check_count("n_sensors", n_sensors, 1)
+    _check_count("n_days", n_days, 1)
+    _check_count("size", size, 8)
+    _check_count("random_state", random_state, 0)
+    if n_sensors > size**2:
+        raise InputError(f"{n_sensors} sensors do not fit in {size**2} cells. Raise size.")
+    land, weather, orbit, network = np.random.default_rng(random_state).spawn(4)
+
+    centres = (np.arange(size) + 0.5) * _SIDE / size
+    axes = {"y": _SOUTH + centres, "x": _WEST + centres}
+    elevation, wetness = river_basin(land, size, _SIDE / size)
+    terrain = xr.Dataset(
+        {
+            "elevation": (("y", "x"), elevation, {"long_name": "elevation", "units": "m"}),
+            "wetness": (("y", "x"), wetness, {"long_name": "wetness index", "units": "1"}),
+        },
+        coords=axes,
+    )
+
+    rain = np.stack([_rain(weather, size) for _ in range(n_days)])
+    lasting = 0.4 * standardised(wetness) - 0.2 * standardised(elevation)
+    lasting += 0.15 * smooth_field(land, size, 0.08)
+    truth = xr.DataArray(
+        0.06 + 0.4 * expit(lasting + np.log(_stored_water(rain) / 35)),
+        coords={"time": pd.date_range(_FIRST_DAY, periods=n_days, unit="ns"), **axes},
+        name="soil_moisture",
+        attrs={"long_name": "simulated soil moisture", "units": _UNITS},
+    )
+    return Catchment(
+        readings=_readings(network, truth, rain, n_sensors),
+        satellite=_satellite(orbit, truth).rio.write_crs("EPSG:4326"),
+        terrain=terrain.rio.write_crs(_CRS),
+        truth=truth.rio.write_crs(_CRS),
+        crs=_CRS,
+    )
+
+
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be a whole number from {least} up, got {value!r}.")
+
+
+def _rain(random: np.random.Generator, size: int) -> Floats:
+    """Draw one day's rain in mm. Most days are dry."""
+    if random.random() > 0.3:
+        return np.zeros((size, size))
+    return random.gamma(2, 5) * np.maximum(1 + 0.6 * smooth_field(random, size, 0.15), 0)
+
+
+def _stored_water(rain: Floats) -> Floats:
+    """Run a bucket, in mm, that loses a tenth of what it holds above 8 mm each day."""
+    stored = np.empty_like(rain)
+    level = np.full(rain.shape[1:], 30.0)
+    for day, fallen in enumerate(rain):
+        stored[day] = level = level - 0.1 * (level - 8) + fallen
+    return stored
+
+
+def _readings(
+    random: np.random.Generator, truth: xr.DataArray, rain: Floats, n_sensors: int
+) -> pd.DataFrame:
+    n_days, size, _ = truth.shape
+    row, column = np.divmod(random.choice(size**2, n_sensors, replace=False), size)
+    value = truth.to_numpy()[:, row, column] + random.normal(0, _OFFSET, n_sensors)
+    value += random.normal(0, _NOISE, value.shape)
+    readings = pd.DataFrame(
+        {
+            "sensor": np.tile([f"S{i + 1:02}" for i in range(n_sensors)], n_days),
+            "time": np.repeat(truth["time"].to_numpy(), n_sensors),
+            "x": np.tile(truth["x"].to_numpy()[column], n_days),
+            "y": np.tile(truth["y"].to_numpy()[row], n_days),
+            "value": value.ravel().round(4),
+            "rain": rain[:, row, column].ravel().round(1),
+        }
+    )
+    readings.attrs["units"] = _UNITS
+    return readings
+
+
+def _satellite(random: np.random.Generator, truth: xr.DataArray) -> xr.DataArray:
+    """Average the truth over pixels of longitude and latitude, then distort and thin it."""
+    to_degrees = Transformer.from_crs(_CRS, "EPSG:4326", always_xy=True)
+    longitude, latitude = to_degrees.transform(*np.meshgrid(truth["x"], truth["y"]))
+    (column, x), (row, y) = _pixels(longitude), _pixels(latitude)
+    pixel = row * len(x) + column
+    cells = pd.DataFrame(truth.to_numpy().reshape(len(truth), -1).T)
+    means = cells.groupby(pixel).mean().reindex(range(len(y) * len(x))).to_numpy().T
+
+    index = 20 + 160 * means + random.normal(0, 1.5, means.shape[1])
+    index += random.normal(0, 1.5, means.shape)
+    is_lost = random.random(means.shape) < 0.1
+    is_lost[2::5] = True  # no overpass
+    return xr.DataArray(
+        np.where(is_lost, np.nan, index).reshape(-1, len(y), len(x)),
+        coords={"time": truth["time"].to_numpy(), "y": y, "x": x},
+        name="swi",
+        attrs={"long_name": "simulated soil water index", "units": "%"},
+    )
+
+
+def _pixels(degrees: Floats) -> tuple[Integers, Floats]:
+    """Return the pixel of each coordinate along one axis, and the pixels' centres."""
+    number = np.floor(degrees.ravel() / _PIXEL).astype(int)
+    return number - number.min(), (np.arange(number.min(), number.max() + 1) + 0.5) * _PIXEL
