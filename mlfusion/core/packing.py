@@ -14,6 +14,10 @@ _SPENT = {
     *("valid_range", "valid_min", "valid_max", "actual_range"),
 }
 _FLAGS = {"flag_values", "flag_meanings"}
+_NO_UNITS = {
+    *("", "1", "-", "none", "n/a", "na", "unitless", "dimensionless"),
+    *("class", "classes", "class number", "category", "flag"),
+}
 # NetCDF's default fill and the float32 extremes are often written without being declared.
 _HUGE = 9e36
 
@@ -39,7 +43,8 @@ def unpack(data: xr.DataArray, source: str) -> tuple[NDArray[np.float32], dict[s
     packing = {**attrs, **data.encoding}
     scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
     scaled = (scale, offset) != (1, 0)
-    stored = np.dtype(data.encoding.get("dtype", values.dtype))
+    decoded = scaled and _is_decoded(data)
+    stored = np.dtype(data.encoding.get("dtype", np.int32 if decoded else values.dtype))
     unsigned = str(packing.get("_Unsigned")).lower() == "true" and stored.kind == "i"
 
     def as_stored(numbers: Any) -> NDArray[Any]:
@@ -50,7 +55,7 @@ def unpack(data: xr.DataArray, source: str) -> tuple[NDArray[np.float32], dict[s
 
     # Codes and limits are compared in stored units, where they are exact.
     packed = as_stored(values)
-    if scaled and _is_decoded(data):
+    if decoded:
         packed = (values.astype(float) - offset) / scale
         packed = np.rint(packed) if stored.kind in "iu" else packed
     else:
@@ -77,8 +82,11 @@ def unpack(data: xr.DataArray, source: str) -> tuple[NDArray[np.float32], dict[s
 
     flags = as_stored(attrs.get("flag_values", []))
     classes = bool(flags.size) and not scaled and _are_classes(flags, packed[~missing], attrs)
-    if not classes:
+    if not classes and not missing.all():
         missing |= _among(packed, flags)
+        if missing.all():
+            message = f"{source} holds only flag codes, which are taken as missing."
+            warnings.warn(message, DataWarning, stacklevel=2)
     dropped = _SPENT if classes else _SPENT | _FLAGS
     kept = {key: value for key, value in attrs.items() if key not in dropped}
     return np.where(missing, np.float32("nan"), values).astype(np.float32, copy=False), kept
@@ -107,7 +115,7 @@ def _is_physical(
     CF gives packed limits the stored type. Files that ignore this betray themselves by
     whole-numbered limits that fit the stored values and, taken as physical, cannot be stored.
     """
-    if limits.dtype == stored:
+    if limits.dtype == stored or (limits.dtype.kind in "iu" and limits.itemsize <= 2):
         return False
     if stored.kind not in "iu":
         return limits.dtype.kind == "f"
@@ -118,7 +126,7 @@ def _is_physical(
 
 def _are_classes(flags: NDArray[Any], values: NDArray[Any], attrs: dict[Any, Any]) -> bool:
     """Whether `flags` name what the raster holds, rather than gaps in a measurement."""
-    if str(attrs.get("units", "")).lower() not in ("", "1", "-", "none", "class", "class number"):
+    if str(attrs.get("units", "")).lower() not in _NO_UNITS:
         return False
     if flags.dtype.kind not in "iuf":
         return True

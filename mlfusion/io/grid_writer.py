@@ -46,7 +46,8 @@ def write_grid(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str])
     for data in dataset.data_vars.values():
         if data.dtype == bool:
             flags = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "false true"}
-            data.attrs = flags | data.attrs
+            # A comparison inherits the units of what was compared.
+            data.attrs = flags | {key: v for key, v in data.attrs.items() if key != "units"}
     if target.suffix.lower() in NETCDF_SUFFIXES:
         _write_netcdf(dataset, crs, target)
     else:
@@ -58,6 +59,9 @@ def _write_netcdf(dataset: xr.Dataset, crs: CRS | None, target: Path) -> None:
     dataset = dataset.assign_attrs(Conventions="CF-1.9")
     for data in dataset.data_vars.values():
         data.encoding.update(zlib=data.ndim > 1, complevel=1)
+        # As an attribute it is also listed as a coordinate, which a plain open_dataset needs.
+        if "grid_mapping" in data.encoding:
+            data.attrs["grid_mapping"] = data.encoding.pop("grid_mapping")
     for axis in ("x", "y"):
         dataset[axis].encoding["_FillValue"] = None
     if "time" in dataset.dims:

@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import rioxarray
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from pyproj import CRS
+
+from mlfusion.core.errors import InputError
+from mlfusion.core.raster import raster_crs, with_crs
+from mlfusion.io import read_grid, write_grid
+
+LOCAL = "+proj=aeqd +lat_0=-33 +lon_0=-71 +datum=WGS84"
+CRSS = ["EPSG:4326", "EPSG:32633", "EPSG:3035", "EPSG:2263", LOCAL]
+pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:rioxarray")
+both_formats = pytest.mark.parametrize("suffix", [".nc", ".tif"])
+
+
+def fused(crs="EPSG:32633", times=None, shape=(2, 3), seed=0):
+    coords = {"y": 41 - 0.25 * np.arange(shape[0]), "x": 10 + 0.5 * np.arange(shape[1])}
+    coords = coords if times is None else {"time": times, **coords}
+    values = np.random.default_rng(seed).normal(size=[len(axis) for axis in coords.values()])
+    values[values > 1.2] = np.nan
+    prediction = xr.DataArray(values, coords, list(coords), attrs={"units": "mm"})
+    return with_crs(xr.Dataset({"prediction": prediction, "supported": prediction > 0}), crs)
+
+
+@both_formats
+@settings(derandomize=True, deadline=None, max_examples=15)
+@given(
+    crs=st.sampled_from(CRSS),
+    steps=st.integers(0, 3),
+    step=st.sampled_from(["1D", "90min"]),
+    shape=st.tuples(st.integers(1, 4), st.integers(2, 4)),
+    seed=st.integers(0, 99),
+)
+def test_a_map_comes_back_as_written(tmp_path_factory, suffix, crs, steps, step, shape, seed):
+    times = pd.date_range("1983-07-06", periods=steps, freq=step) if steps else None
+    written = fused(crs, times, shape, seed)
+    write_grid(written, path := tmp_path_factory.mktemp("map") / f"map{suffix}")
+    read = read_grid(path)
+    expected = written.sortby("y").astype("float32")
+    xr.testing.assert_allclose(read, expected, rtol=1e-12)
+    assert raster_crs(read).equals(crs, ignore_axis_order=True)
+    assert read["prediction"].attrs["units"] == "mm"
+
+
+@both_formats
+@pytest.mark.parametrize("crs", CRSS)
+@pytest.mark.parametrize("ascending", [True, False])
+def test_gdal_finds_each_value_in_its_place(tmp_path, suffix, crs, ascending):
+    written = fused(crs, pd.to_datetime(["2022-04-01"])).sortby("y", ascending=ascending)
+    assert CRS(written.rio.crs) == CRS(written["prediction"].rio.crs) == CRS(crs)
+    write_grid(written, path := tmp_path / f"map{suffix}")
+    with rioxarray.open_rasterio(path) as opened:
+        layers = [opened[name][0] for name in written] if suffix == ".nc" else opened
+        for layer, name in zip(layers, written, strict=True):
+            assert CRS(layer.rio.crs).equals(crs, ignore_axis_order=True)
+            assert_allclose(layer.rio.bounds(), [9.75, 40.625, 11.25, 41.125])
+            assert_allclose(layer.sel(x=written.x, y=written.y), written[name][0], rtol=1e-6)
+
+
+def test_netcdf_keeps_booleans_and_the_crs_for_xarray(tmp_path):
+    written = fused()
+    before = written.copy(deep=True)
+    write_grid(written, tmp_path / "map.nc")
+    read = xr.load_dataset(tmp_path / "map.nc", decode_coords="all")
+    assert read["supported"].dtype == bool
+    assert_array_equal(read["supported"], written["supported"])
+    assert read.rio.crs.to_epsg() == 32633
+    assert xr.load_dataset(tmp_path / "map.nc")["prediction"].rio.crs.to_epsg() == 32633
+    xr.testing.assert_identical(written, before)
+
+
+def test_geotiff_bands_have_names_and_units(tmp_path):
+    write_grid(fused(times=pd.to_datetime(["2022-04-01T00", "2022-04-01T06"])), tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as raster:
+        assert raster.descriptions[1:3] == (
+            "prediction 2022-04-01T06:00:00",
+            "supported 2022-04-01",
+        )
+        assert raster.units == ("mm", "mm", None, None)
+
+
+@both_formats
+def test_classes_stay_classes(tmp_path, suffix):
+    cover = fused()["prediction"].copy(data=[[10, 20, 30]] * 2)
+    cover.attrs = {"flag_values": np.array([10, 20, 30])}
+    write_grid(cover, path := tmp_path / f"cover{suffix}")
+    assert_array_equal(read_grid(path)["prediction"].attrs["flag_values"], [10, 20, 30])
+
+
+@pytest.mark.parametrize(
+    ("dataset", "message"),
+    [
+        (fused().assign_coords(x=[0, 1, 5]), "unevenly spaced"),
+        (fused().expand_dims(level=[0.8, 0.9]), "holds only"),
+        (fused().rename(x="column"), "axes named x and y"),
+        (fused(shape=(1, 1)), "two cells or more"),
+    ],
+)
+def test_a_map_that_does_not_fit_the_format_leaves_no_file(tmp_path, dataset, message):
+    with pytest.raises(InputError, match=message):
+        write_grid(dataset, tmp_path / "map.tif")
+    assert not list(tmp_path.iterdir())
