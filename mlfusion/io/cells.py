@@ -13,8 +13,8 @@ from mlfusion.core.errors import DataWarning, InputError
 FORMULA_START = r"\s*[=+\-@]|[\t\r]"
 
 _NO_TEXT = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n")
-_NO_NUMBER = (*_NO_TEXT, "none", "nd", "n.d.", "n.a.", "missing", "nodata", "no data", "-nan")
-_NO_NUMBER += ("-", "--", "---", "\u2013", "\u2014", ".", "?")
+_DASHES = ("-", "--", "---", "\u2013", "\u2014")
+_NO_NUMBER = (*_NO_TEXT, *_DASHES, ".", "?", "none", "n.a.", "missing", "nodata", "no data", "-nan")
 _FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 _DOUBTFUL_VALUES = (-99, -99.9, -99.99, -32768, -6999, 999, 999.9, 9999, 9999.9, 99999, 32767)
 
@@ -27,19 +27,19 @@ _MOSTLY = 0.5
 
 def as_text(column: pd.Series) -> pd.Series:
     """Give the cells as stripped text, with an empty string for a missing one."""
-    if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
+    if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all() and column.abs().max() < 1e18:
         column = column.astype("Int64")
     return column.astype("string[pyarrow]").fillna("").str.strip()
 
 
 def as_labels(column: pd.Series, *, marks: bool = False) -> pd.Series:
     """Give the cells as text, NaN where empty or, with `marks`, where marked as missing."""
-    codes, distinct = pd.factorize(as_text(column))
+    text = as_text(column)
     # The apostrophe is the one that keeps a spreadsheet from running the text as a formula.
-    labels = distinct.str.replace(f"^'('*(?:{FORMULA_START}))", r"\1", regex=True)
-    missing = labels.str.lower().isin(_NO_TEXT if marks else [""])
-    labels = pd.Index(np.where(missing, np.nan, labels.to_numpy(dtype=object)))
-    return pd.Series(labels.take(codes), index=column.index)
+    if text.str.startswith("'").any():
+        text = text.mask(text.str.match(f"'+(?:{FORMULA_START})"), text.str[1:])
+    missing = text.str.lower().isin(_NO_TEXT) if marks else text == ""
+    return pa.array(text.mask(missing)).to_pandas().set_axis(column.index)
 
 
 def without_fill_values(numbers: pd.Series, source: str) -> pd.Series:
@@ -87,7 +87,9 @@ class NumberReader:
         if self._plain[name] is not None:
             return True
         text = self._tidy[name].dropna()
-        return text.empty or text.str.fullmatch(f"{_POINT}|{_COMMA}").mean() > _MOSTLY
+        if text.empty:  # Away from numbers, "None" is a category.
+            return not (as_text(self._cells[name]).str.lower() == "none").any()
+        return text.str.fullmatch(f"{_POINT}|{_COMMA}").mean() > _MOSTLY
 
     def read(self, name: str) -> pd.Series:
         """Give a column as floats, NaN where missing, or refuse its first unreadable cell."""
@@ -107,8 +109,8 @@ class NumberReader:
 
     @cached_property
     def _marks(self) -> set[str]:
-        """The decimal marks that some column is sure to use. Only sought if one holds a comma."""
-        if not any(text.str.contains(",", regex=False).any() for text in self._tidy.values()):
+        """The decimal marks that some column is sure to use, if any may use a comma."""
+        if not any(text.str.contains(r",|\.\d{3}\.").any() for text in self._tidy.values()):
             return set()
         marks = set()
         for name in filter(self.holds_numbers, self._cells):

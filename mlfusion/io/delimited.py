@@ -8,6 +8,7 @@ import re
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -74,7 +75,7 @@ def _as_utf8(content: bytes, source: str) -> bytes:
     )
 
 
-def _reader(lines: Iterable[str], separator: str, *, strict: bool = False) -> "csv._reader":
+def _reader(lines: Iterable[str], separator: str, *, strict: bool = False) -> Any:
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)

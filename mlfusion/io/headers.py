@@ -62,7 +62,8 @@ def find_time(names: Sequence[str], source: str) -> list[str]:
         parts = [date]
     elif not all(parts):
         parts = parts[:2] if all(parts[:2]) and not clock else []
-    return [name for name in (*parts, clock) if name]
+    minute = _find(names, ("minute",), source) if clock and plain_name(clock) == "hour" else None
+    return [name for name in (*parts, clock, minute) if name]
 
 
 def find_place(names: Sequence[str], source: str) -> tuple[str, str]:

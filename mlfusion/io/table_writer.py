@@ -52,9 +52,9 @@ def _write_csv(table: pd.DataFrame, path: Path) -> None:
     everything = "".join("".join(cells) for cells in text)
     encoding = "utf-8" if everything.isascii() else "utf-8-sig"
     # Where the list separator is a semicolon, an unquoted one would start a new cell.
-    quoting = csv.QUOTE_ALL if re.search(r"[;\t]\s*[=+\-@]|\r", everything) else csv.QUOTE_MINIMAL
+    quote_all = re.search(r"[;\t]\s*[=+\-@]|\r", everything)
     with path.open("w", encoding=encoding, newline="") as file:
-        writer = csv.writer(file, lineterminator="\n", quoting=quoting)
+        writer = csv.writer(file, "unix", quoting=csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL)
         writer.writerow(header)
         writer.writerows(zip(*columns, strict=True))
 

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.errors import InputError
-from mlfusion.core.timestamps import parse_times
 from mlfusion.io import headers
 from mlfusion.io.cells import NumberReader, as_labels, as_text, cell_name, without_fill_values
 from mlfusion.io.table_formats import read_cells
+from mlfusion.io.table_times import read_time, refuse_unnamed_time, time_columns
 
 _ROLES = ("sensor", "time", "x", "y", "value")
 _ROW_LABELS = re.compile(r"|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d+__")
-_CLOCK = r"(?i)\d\d?(?::\d\d.*|\s*[ap]m)?"
-_DATE = r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]\w+[-/. ]\d{4}|\d\d?/\d\d?/\d\d)(?:[T ].*)?"
+_TEXT_KINDS = ("string", "categorical", "boolean")
+_OPAQUE_KINDS = ("bytes", "mixed")  # Geometries and lists in Parquet.
 
 
 def read_sensors(path: str | os.PathLike[str], *, value: str | None = None) -> pd.DataFrame:
@@ -60,12 +60,12 @@ def read_sensors(path: str | os.PathLike[str], *, value: str | None = None) -> p
     if table["value"].isna().all():
         raise InputError(f"{source}: the column {value!r} has no readings. Choose another.")
     if "time" not in roles:
-        _refuse_unnamed_time(table, source)
+        refuse_unnamed_time(table, source)
 
     informative = table.drop(columns=["x", "y"]).notna().any(axis="columns")
     if not informative.all():
-        table = table[informative]
-    table = _with_labels(table, cells.loc[table.index], roles, source)
+        table, cells = table[informative], cells[informative]
+    table = _with_labels(table, cells, roles, source)
     if "sensor" not in table:
         table.insert(0, "sensor", "place-" + (_place_numbers(table) + 1).astype(str))
 
@@ -116,14 +116,7 @@ def _find_roles(cells: pd.DataFrame, source: str) -> dict[str, list[str]]:
     roles = {"x": [x], "y": [y]}
     if sensor := headers.find_sensor(names, source):
         roles["sensor"] = [sensor]
-    time = headers.find_time(names, source)
-    if len(time) > 1 and headers.plain_name(time[-1]) == "time":
-        clocks = as_text(cells[time[-1]])
-        if not clocks.str.fullmatch(_CLOCK).any():
-            time = time[-1:]  # A whole time, which the date beside it only repeats.
-    if not time and "" in cells and _holds_dates(cells[""]):
-        time = [""]
-    if time:
+    if time := time_columns(cells, source):
         roles["time"] = time
     return roles
 
@@ -136,10 +129,15 @@ def _read_measures(cells: pd.DataFrame, roles: dict[str, list[str]], source: str
     """Read the coordinates, the value if it has a role, and the covariates."""
     required = {role: roles[role][0] for role in ("x", "y", "value") if role in roles}
     taken = _columns_of(roles)
-    others = [name for name in cells if name not in taken and not _ROW_LABELS.fullmatch(name)]
+    kinds = {name: pd.api.types.infer_dtype(cells[name]) for name in cells if name not in taken}
+    others = [
+        name
+        for name, kind in kinds.items()
+        if kind not in _OPAQUE_KINDS and not _ROW_LABELS.fullmatch(name)
+    ]
     reader = NumberReader(cells[[*required.values(), *others]], source)
 
-    columns = {role: reader.read(name) for role, name in required.items()}
+    columns: dict[str, pd.Series] = {role: reader.read(name) for role, name in required.items()}
     if "value" in columns:
         columns["value"] = without_fill_values(columns["value"], source)
     for name in others:
@@ -148,11 +146,7 @@ def _read_measures(cells: pd.DataFrame, roles: dict[str, list[str]], source: str
                 f"{cell_name(cells[name], as_text(cells[name]) != '', source)}: this cell has no "
                 "header. Name its column, or look for a stray separator in the row."
             )
-        # Parquet says which columns are text, and so does a category such as "12".
-        stored_as_text = cells.index.name == "row" and pd.api.types.infer_dtype(cells[name]) in (
-            "string",
-            "categorical",
-        )
+        stored_as_text = cells.index.name == "row" and kinds[name] in _TEXT_KINDS
         if reader.holds_numbers(name) and not stored_as_text:
             column = without_fill_values(reader.read(name), source)
         else:
@@ -185,27 +179,8 @@ def _with_labels(
         if not (headers.plain_name(column.name) == "id" and _counts_rows(sensors, table)):
             labels["sensor"] = sensors
     if "time" in roles:
-        where = f"{source}, column {headers.listed(roles['time'])}"
-        labels["time"] = parse_times(_joined_time(cells[roles["time"]], source), where)
+        labels["time"] = read_time(cells[roles["time"]], source)
     return table.assign(**labels)[[*labels, *table]].reset_index(drop=True)
-
-
-def _joined_time(parts: pd.DataFrame, source: str) -> pd.Series:
-    if parts.shape[1] == 1:
-        return parts.iloc[:, 0]
-    first, *rest = parts
-    time = as_text(parts[first]).str.replace(r"[T ]00:00(:00)?$", "", regex=True)
-    for name in rest:
-        text = as_text(parts[name])
-        if headers.plain_name(name) in ("month", "day"):
-            time = time + "-" + text
-        elif (text == "").any():
-            where = cell_name(parts[name], text == "", source)
-            raise InputError(f"{where}: the time of day is missing. Fill it in or delete the row.")
-        else:
-            text = text.str.replace(r"^(\d\d?)(\d\d)$", r"\1:\2", regex=True)
-            time = time + " " + text.str.replace(r"^(\d\d?)$", r"\1:00", regex=True)
-    return time
 
 
 def _place_numbers(table: pd.DataFrame) -> pd.Series:
@@ -215,21 +190,6 @@ def _place_numbers(table: pd.DataFrame) -> pd.Series:
 def _counts_rows(ids: pd.Series, table: pd.DataFrame) -> bool:
     """Tell a database's key, new on each row although places recur, from names of sensors."""
     return ids.is_unique and _place_numbers(table).nunique() <= len(table) / 2
-
-
-def _holds_dates(column: pd.Series) -> bool:
-    return column.dtype.kind != "f" and as_text(column.iloc[:100]).str.fullmatch(_DATE).all()
-
-
-def _refuse_unnamed_time(table: pd.DataFrame, source: str) -> None:
-    """Keep a series whose time went unrecognised from passing for a single step."""
-    for name in table:
-        calendar = headers.plain_name(name) in ("year", "month", "day", "doy", "week")
-        if _holds_dates(table[name]) or (calendar and table[name].nunique() > 1):
-            raise InputError(
-                f"{source} has no time column, but {name!r} seems to hold times. Give the dates "
-                "of the readings in a column called 'time', or remove this one."
-            )
 
 
 def _refuse_several_depths(depth: pd.Series, source: str) -> None:
