@@ -18,9 +18,10 @@ _NO_NUMBER = (*_NO_TEXT, *_DASHES, ".", "?", "none", "n.a.", "missing", "nodata"
 _FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 _DOUBTFUL_VALUES = (-99, -99.9, -99.99, -32768, -6999, 999, 999.9, 9999, 9999.9, 99999, 32767)
 
-_POINT = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
-_COMMA = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?|,\d+)(?:[eE][+-]?\d+)?"
-_SPACED = "[+-]?\\d{1,3}(?:[ '\u2019\u00a0\u202f]\\d{3})+(?:[.,]\\d*)?"
+_EXPONENT = "(?:[eE][+-]?[0-9]+)?"
+_POINT = r"[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:,[0-9]{3})+)(?:\.[0-9]*)?|\.[0-9]+)" + _EXPONENT
+_COMMA = r"[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:\.[0-9]{3})+)(?:,[0-9]*)?|,[0-9]+)" + _EXPONENT
+_SPACED = "[+-]?[0-9]{1,3}(?:[ '\u2019\u00a0\u202f][0-9]{3})+(?:[.,][0-9]*)?"
 # A column with a larger share of numbers is numbers with mistakes in it, and not categories.
 _MOSTLY = 0.5
 
@@ -35,6 +36,8 @@ def as_text(column: pd.Series) -> pd.Series:
 def as_labels(column: pd.Series, *, marks: bool = False) -> pd.Series:
     """Give the cells as text, NaN where empty or, with `marks`, where marked as missing."""
     text = as_text(column)
+    if text.str.contains(r"[^\x00-\x7f]").any():  # Names that look alike must be one name.
+        text = text.str.normalize("NFC").str.replace("\u00a0", " ", regex=False)
     # The apostrophe is the one that keeps a spreadsheet from running the text as a formula.
     if text.str.startswith("'").any():
         text = text.mask(text.str.match(f"'+(?:{FORMULA_START})"), text.str[1:])
