@@ -1,0 +1,14 @@
+"""Feature builders for tables of readings, as scikit-learn transformers.
+
+Each takes the common X (``sensor``, ``time``, ``x``, ``y`` and covariates) and returns a
+DataFrame. `fit_transform` leaves each row's own sensor out of every field, so it differs from
+``fit(X, y).transform(X)``, which treats the rows as new places.
+"""
+
+from mlfusion.features.calendar import Calendar
+from mlfusion.features.categories import Categories
+from mlfusion.features.fields import KNNField, KrigedField, Lags
+from mlfusion.features.gaps import GapFiller
+from mlfusion.features.grids import GridCells
+
+__all__ = ["Calendar", "Categories", "GapFiller", "GridCells", "KNNField", "KrigedField", "Lags"]

@@ -1,0 +1,110 @@
+"""Read rasters at the rows' places and times."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.grid import Grid, Located
+from mlfusion.core.rows import Rows
+from mlfusion.features.base import Columns, FeatureBuilder
+from mlfusion.features.gaps import count_steps
+from mlfusion.io.grids import open_grids
+
+_PATCH = ("_sw", "_s", "_se", "_w", "", "_e", "_nw", "_n", "_ne")
+_SUFFIXES = {"cell": ("",), "linear": ("",), "patch": _PATCH}
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class GridCells(FeatureBuilder):
+    """Each grid's value at the row's place and time; NaN outside the grid or in its gaps.
+
+    Parameters
+    ----------
+    grids : path, xarray object, or a sequence or mapping of those
+        Static or timed, each in its own CRS and resolution.
+    crs : str or pyproj.CRS, optional
+        That of ``x`` and ``y``.
+    method : {"patch", "cell", "linear"}, default "patch"
+        The covering cell with its eight neighbours (``<grid>_sw`` to ``<grid>_ne``), the
+        covering cell alone, or bilinear interpolation.
+    max_gap : int or str, default 0
+        A gap in a timed grid takes the latest earlier value up to this age, in the readings'
+        steps or as a duration such as ``"3D"``.
+    """
+
+    grids: Any = None
+    crs: Any = None
+    method: str = "patch"
+    max_gap: int | str = 0
+
+    def _learn(self, rows: Rows) -> Self:
+        if self.method not in _SUFFIXES:
+            raise InputError(f"method is {self.method!r}. Choose from {sorted(_SUFFIXES)}.")
+        self.max_gap_ = count_steps(rows, self.max_gap, "max_gap")
+        self.grids_ = open_grids(self.grids)
+        return self
+
+    def _fit(self, X: Any, y: Any) -> Rows:
+        rows = super()._fit(X, y)
+        for grid in self.grids_.values():
+            check_overlap(grid, rows)
+        return rows
+
+    def _build(self, rows: Rows) -> Columns:
+        columns = {}
+        for name, grid in self.grids_.items():
+            values = self._sample(grid, rows)
+            for age in range(1, self.max_gap_ + 1 if grid.timed else 0):
+                gaps = np.isnan(values[:, values.shape[1] // 2])
+                if gaps.any():
+                    older = self._sample(grid, rows[gaps].earlier(age))
+                    values[gaps] = np.where(np.isnan(values[gaps]), older, values[gaps])
+            names = [name + suffix for suffix in _SUFFIXES[self.method]]
+            columns |= dict(zip(names, values.T, strict=True))
+        return columns
+
+    def _sample(self, grid: Grid, rows: Rows) -> Floats:
+        values = getattr(_locate(grid, rows), self.method)()
+        return values.astype(float).reshape(len(rows), len(_SUFFIXES[self.method]))
+
+
+def check_overlap(grid: Grid, rows: Rows) -> None:
+    """Refuse a grid that misses every sensor, and report one that misses some."""
+    crs = rows.projection.crs
+    if crs is None and grid.crs is not None:
+        raise InputError(
+            f"Grid {grid.name!r} is in {grid.crs.name!r}, but the sensors' CRS is not given. "
+            "Give it with --crs (crs= in Python)."
+        )
+    located = _locate(grid, rows)
+    if not located.inside.any():
+        swapped = grid.locate(rows.native[:, 1], rows.native[:, 0], crs, rows.time).inside.any()
+        remedy = "x and y look swapped: put east in x" if swapped else "Check the CRS (--crs)"
+        raise InputError(
+            f"No sensor lies inside grid {grid.name!r}, which spans x {grid.x[0]:.7g} to "
+            f"{grid.x[-1]:.7g} and y {grid.y[0]:.7g} to {grid.y[-1]:.7g}. {remedy}."
+        )
+    problem = None
+    if not located.inside.all():
+        outside = np.unique(rows.native[~located.inside], axis=0)
+        problem = (
+            f"{len(outside)} of the sensors' places, such as ({outside[0, 0]:.7g}, "
+            f"{outside[0, 1]:.7g}), lie outside grid {grid.name!r}; it counts as missing there."
+        )
+    if np.isnan(located.cell()).all():
+        problem = (
+            f"Grid {grid.name!r} has no value at any reading's place and time, so it cannot "
+            "help. Check that its period overlaps the readings'."
+        )
+    if problem:
+        warnings.warn(problem, DataWarning, stacklevel=2)
+
+
+def _locate(grid: Grid, rows: Rows) -> Located:
+    return grid.locate(rows.native[:, 0], rows.native[:, 1], rows.projection.crs, rows.time)

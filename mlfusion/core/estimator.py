@@ -1,0 +1,30 @@
+"""The base of the package's estimators."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
+
+
+class TableEstimator(BaseEstimator):
+    """An estimator whose X is a table with places and times, and whose clones share grids."""
+
+    def __sklearn_clone__(self) -> Self:
+        settings = self.get_params(deep=False)
+        copied: dict[str, Any] = {
+            name: value if name == "grids" else clone(value, safe=False)
+            for name, value in settings.items()
+        }
+        twin = type(self)(**copied)
+        for name in ("_sklearn_output_config", "_metadata_request"):
+            if hasattr(self, name):
+                setattr(twin, name, clone(getattr(self, name), safe=False))
+        return twin
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.two_d_array = False
+        return tags

@@ -1,0 +1,109 @@
+"""Lay readings out as steps by sites, and find other rows in that layout."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.errors import InputError
+from mlfusion.core.rows import Rows
+
+MOST_SITES = 10_000
+MOST_CELLS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Rows as a panel sees them.
+
+    Attributes
+    ----------
+    distance : ndarray of shape (n_places, n_sites)
+        Metres from each distinct place to each site.
+    own : ndarray of shape (n_places,)
+        The panel's column for a place that is one of its training sites, else -1.
+    place : ndarray of shape (n,)
+        Each row's place.
+    step : ndarray of shape (n,)
+        Each row's line in the panel, or -1 if the panel lacks its step.
+    """
+
+    distance: Floats
+    own: Integers
+    place: Integers
+    step: Integers
+
+    def weigh(self, weights: Floats, table: Floats) -> Floats:
+        """Sum ``weights[place] * table[step]`` over the sites; NaN where the step is lacking."""
+        steps, line = np.unique(self.step, return_inverse=True)
+        if len(steps) * len(weights) <= 20 * len(line):
+            total = (table[steps] @ weights.T)[line, self.place]
+        else:
+            total = np.einsum("ij,ij->i", weights[self.place], table[self.step])
+        return np.where(self.step < 0, np.nan, total)
+
+    def timeless(self) -> Targets:
+        """Return the same places for a panel of one line."""
+        return replace(self, step=np.zeros_like(self.step))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The steps and sites of a set of training rows.
+
+    Attributes
+    ----------
+    steps : ndarray of shape (n_steps,)
+        The ascending numbers of the steps that have a row.
+    sites, units : ndarray of shape (n_sites,)
+        The ascending numbers of the sites, and the unit of each.
+    xy : ndarray of shape (n_sites, 2)
+        The sites' places in metres.
+    """
+
+    steps: Integers
+    sites: Integers
+    units: Integers
+    xy: Floats
+
+    @classmethod
+    def of(cls, rows: Rows) -> Panel:
+        """Return the layout that holds `rows`."""
+        sites, first = np.unique(rows.site, return_index=True)
+        steps = np.unique(rows.step)
+        if len(sites) > MOST_SITES or len(sites) * len(steps) > MOST_CELLS:
+            raise InputError(
+                f"The readings lie at {len(sites):,} places and {len(steps):,} time steps; the "
+                f"limits are {MOST_SITES:,} places and {MOST_CELLS:,} places times steps. Give "
+                "each sensor one pair of coordinates, or use a part of the record."
+            )
+        return cls(steps, sites, rows.unit[first], rows.xy[first])
+
+    def lay_out(self, rows: Rows, values: Floats) -> Floats:
+        """Average the rows' values into shape (n_steps, n_sites), with NaN where none is."""
+        shape = len(self.steps), len(self.sites)
+        cell = self.line(rows.step) * shape[1] + np.searchsorted(self.sites, rows.site)
+        given = ~np.isnan(values)
+        total = np.bincount(cell[given], values[given], minlength=shape[0] * shape[1])
+        count = np.bincount(cell[given], minlength=shape[0] * shape[1])
+        return np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(shape)
+
+    def line(self, step: Integers) -> Integers:
+        """Return the panel's line for each step, or -1."""
+        return _position(self.steps, step)
+
+    def locate(self, rows: Rows) -> Targets:
+        """Find rows in the panel. Training rows are marked, so that fields leave them out."""
+        first, place = rows.places
+        distance = cdist(rows.xy[first], self.xy)
+        return Targets(
+            distance, _position(self.sites, rows.site[first]), place, self.line(rows.step)
+        )
+
+
+def _position(ascending: Integers, wanted: Integers) -> Integers:
+    found = np.searchsorted(ascending, wanted).clip(max=len(ascending) - 1)
+    return np.where(ascending[found] == wanted, found, -1)

@@ -1,0 +1,93 @@
+"""Readings, or places to predict, as checked arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mlfusion.core.arrays import Floats, Integers, Mask, Times
+from mlfusion.core.crs import Projection
+from mlfusion.core.steps import TimeAxis
+
+_ARRAYS = ("xy", "native", "time", "step", "value", "site", "unit")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One row for each reading or place.
+
+    Attributes
+    ----------
+    xy : ndarray of shape (n, 2)
+        Metres on the working plane.
+    native : ndarray of shape (n, 2)
+        The same places in the CRS of the user's tables.
+    time, step : ndarray of shape (n,)
+        UTC times, and the numbers of their steps.
+    covariates : DataFrame
+        Floats with NaN for missing, or categories.
+    value : ndarray of shape (n,)
+        The readings; NaN where there is none.
+    site : ndarray of shape (n,)
+        The number of the row's place among the training places; -1 for a place to predict.
+    unit : ndarray of shape (n,)
+        Sites that share a sensor form one unit, which is always left out whole; or -1.
+    projection, axis
+        How `xy` and `step` were made.
+    """
+
+    xy: Floats
+    native: Floats
+    time: Times
+    step: Integers
+    covariates: pd.DataFrame
+    value: Floats
+    site: Integers
+    unit: Integers
+    projection: Projection
+    axis: TimeAxis
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def __getitem__(self, which: Mask | Integers | slice) -> Rows:
+        arrays = {name: getattr(self, name)[which] for name in _ARRAYS}
+        return replace(
+            self, covariates=self.covariates.iloc[which].reset_index(drop=True), **arrays
+        )
+
+    @cached_property
+    def places(self) -> tuple[Integers, Integers]:
+        """The first row at each distinct place, and each row's place among those."""
+        place, distinct = pd.factorize(self.xy[:, 0] + 1j * self.xy[:, 1])
+        first = np.empty(len(distinct), dtype=np.intp)
+        first[place[::-1]] = np.arange(len(place))[::-1]
+        return first, place
+
+    @property
+    def labelled(self) -> Rows:
+        """The rows that have a reading."""
+        missing = np.isnan(self.value)
+        return self[~missing] if missing.any() else self
+
+    @property
+    def numeric(self) -> list[str]:
+        """The names of the covariates that are not categories."""
+        return [name for name, kind in self.covariates.dtypes.items() if kind != "category"]
+
+    def column(self, name: str) -> Floats:
+        """Return a numeric covariate, or the readings for ``"value"``."""
+        return self.value if name == "value" else self.covariates[name].to_numpy(float)
+
+    def with_covariates(self, covariates: pd.DataFrame) -> Rows:
+        """Return the same rows with other covariates."""
+        return replace(self, covariates=covariates)
+
+    def earlier(self, steps: int) -> Rows:
+        """Return the same places, a number of steps before."""
+        step = self.step - steps
+        time = self.axis.start(step) + (self.time - self.axis.start(self.step))
+        return replace(self, step=step, time=time)

@@ -1,0 +1,47 @@
+"""Find which readings share a place, and which places share a sensor."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from mlfusion.core.arrays import Floats, Integers
+
+SITE_RADIUS = 1.0  # metres
+
+
+def number_sites(xy: Floats, sensor: pd.Series | None) -> tuple[Floats, Integers, Integers]:
+    """Group rows into sites and units, numbered by place so that row order does not matter.
+
+    Probes within a metre of each other are replicates at one site. A sensor that was moved
+    ties its sites into one unit, since it carries its own offset with it.
+
+    Returns
+    -------
+    xy : ndarray of shape (n, 2)
+        The place of each row's site, in metres.
+    site, unit : ndarray of shape (n,)
+        Numbers from zero.
+    """
+    place, distinct = pd.factorize(xy[:, 0] + 1j * xy[:, 1], sort=True)
+    points = np.column_stack([distinct.real, distinct.imag])
+    # Strictly inside the radius, so that a plot laid out at one metre keeps its sites.
+    close = KDTree(points).query_pairs(0.999 * SITE_RADIUS, output_type="ndarray")
+    site_of_place = _components(len(points), close[:, 0], close[:, 1])
+    _, first = np.unique(site_of_place, return_index=True)
+    site = site_of_place[place]
+    unit = site
+    if sensor is not None:
+        code, names = pd.factorize(sensor)
+        named = code >= 0
+        joined = _components(len(first) + len(names), site[named], len(first) + code[named])
+        unit = joined[site]
+    return points[first][site], site, unit
+
+
+def _components(size: int, one: Integers, other: Integers) -> Integers:
+    links = coo_array((np.ones(len(one), dtype=bool), (one, other)), shape=(size, size))
+    return connected_components(links, directed=False)[1].astype(np.int64)

@@ -1,0 +1,73 @@
+"""Number the time steps of a record, so that a gap of nine days is nine steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlfusion.core.arrays import Integers, Mask, Times
+
+_SECOND = 10**9
+_DAY = 86_400 * _SECOND
+_USUAL_STEPS = _SECOND * np.array(
+    [1, 5, 10, 30, *(60 * m for m in (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720))]
+)
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Equal steps of `length` units (``"ns"``, ``"D"`` or ``"M"``), counted from `origin`.
+
+    Steps of a day or more hold the calendar days from their start. A shorter step holds the
+    times nearest to it, since loggers' clocks drift both ways.
+    """
+
+    origin: int
+    length: int
+    unit: str
+
+    @classmethod
+    def of(cls, time: Times, site: Integers) -> TimeAxis:
+        """Find the step from the usual wait between two readings at one site."""
+        stamps = time.astype("datetime64[ns]").astype(np.int64)
+        order = np.lexsort((stamps, site))
+        waits = np.diff(stamps[order])[np.diff(site[order]) == 0]
+        waits = waits[waits > 0]
+        usual = int(np.quantile(waits, 0.5, method="lower")) if waits.size else _DAY
+        if usual < 0.75 * _DAY:
+            nearest = int(_USUAL_STEPS[abs(np.log(_USUAL_STEPS / usual)).argmin()])
+            length = nearest if abs(nearest / usual - 1) < 0.1 else usual
+            phases, counts = np.unique(stamps % length, return_counts=True)
+            return cls(int(phases[counts.argmax()]) if counts.max() > 2 else 0, length, "ns")
+        days = np.unique(time.astype("datetime64[D]"))
+        months = np.unique(days.astype("datetime64[M]"))
+        monthly = 28 * _DAY <= usual <= 31 * _DAY and len(days) == len(months)
+        if len(days) > 2 and monthly:
+            return cls(0, 1, "M")
+        length = int(np.gcd.reduce(np.diff(days).astype(int))) if len(days) > 2 else 1
+        return cls(int(days[0].astype(int)) % length, length, "D")
+
+    def index(self, time: Times) -> Integers:
+        """Return the number of the step that holds each time."""
+        ticks = time.astype(f"datetime64[{self.unit}]").astype(np.int64) - self.origin
+        return (ticks + (self.length // 2 if self.unit == "ns" else 0)) // self.length
+
+    def start(self, index: Integers) -> Times:
+        """Return the time that labels each step."""
+        ticks = np.asarray(index, dtype=np.int64) * self.length + self.origin
+        return ticks.astype(f"datetime64[{self.unit}]").astype("datetime64[ns]")
+
+    def is_sampled(self, time: Times) -> Mask:
+        """Say which times are not on the days between readings taken every few days."""
+        if self.unit != "D":
+            return np.ones(len(time), dtype=bool)
+        return self.start(self.index(time)) == time.astype("datetime64[D]")
+
+    def count(self, duration: int | str | pd.Timedelta) -> float:
+        """Express a duration such as ``"2D"`` or ``"48h"`` in steps; a number already is."""
+        if isinstance(duration, int | float | np.number):
+            return float(duration)
+        nanoseconds = {"ns": 1, "D": _DAY, "M": 30.436875 * _DAY}[self.unit] * self.length
+        return pd.Timedelta(duration).as_unit("ns").value / nanoseconds

@@ -1,0 +1,1 @@
+"""Covariances and the solvers built on them: arrays in, arrays out. Internal."""

@@ -1,0 +1,86 @@
+"""Inverse distance weighting (Shepard 1968) of each time step's readings."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.panel import Panel, Targets
+
+_EPSILON = 0.1  # metres added to each distance, so that a site's own place has a finite weight
+
+
+class Neighbourhood(NamedTuple):
+    """The neighbours' weighted mean and deviation, and how far they are in metres.
+
+    The distance is that of one neighbour with the weight of them all. All three are NaN
+    where no other unit has a reading.
+    """
+
+    mean: Floats
+    spread: Floats
+    distance: Floats
+
+
+def inverse_distance(
+    panel: Panel,
+    values: Floats,
+    targets: Targets,
+    n_neighbors: int | None = None,
+    power: float = 2.0,
+) -> Neighbourhood:
+    """Average the nearest readings of each row's step, leaving a training row's unit out.
+
+    Parameters
+    ----------
+    panel, targets
+        The sites, and the rows to predict.
+    values : ndarray of shape (n_steps, n_sites)
+        NaN where missing.
+    n_neighbors : int, optional
+        By default all sites count, which gives a surface without edges.
+    power : float
+        The weights are ``distance ** -power``; with 0 this is the step's plain mean.
+    """
+    weights = (targets.distance + _EPSILON) ** -power
+    trained = np.flatnonzero(targets.own >= 0)
+    weights[trained] *= panel.units != panel.units[targets.own[trained], None]
+
+    # Only the steps in use are touched, so that a map costs the same for any length of record.
+    steps, line = np.unique(targets.step, return_inverse=True)
+    values = np.where(steps[:, None] < 0, np.nan, values[steps])
+    targets = Targets(targets.distance, targets.own, targets.place, line)
+    present = ~np.isnan(values)
+    level = np.where(present.any(axis=1), np.where(present, values, np.inf).min(axis=1), 0)
+    excess = np.where(present, values - level[:, None], 0)
+    if n_neighbors is None or n_neighbors >= values.shape[1]:
+        total, first, second = (
+            targets.weigh(weights, t) for t in (present * 1.0, excess, excess**2)
+        )
+    else:
+        total, first, second = _nearest_sums(weights, present, excess, targets, n_neighbors)
+    total = np.where(total > 0, total, np.nan)
+    mean = first / total
+    spread = np.sqrt(np.maximum(second / total - mean**2, 0))
+    return Neighbourhood(mean + level[line], spread, total ** (-1 / power) if power else total * 0)
+
+
+def _nearest_sums(
+    weights: Floats, present: np.ndarray, values: Floats, targets: Targets, n_neighbors: int
+) -> Floats:
+    """Sum the weights times 1, the values and their squares over each row's nearest readings."""
+    order = np.argsort(np.where(weights > 0, targets.distance, np.inf), axis=1, kind="stable")
+    sums = np.zeros((3, len(targets.step)))
+    found = np.zeros(len(targets.step), dtype=int)
+    rows = np.flatnonzero(present.any(axis=1)[targets.step])
+    for rank in range(order.shape[1]):
+        place, step = targets.place[rows], targets.step[rows]
+        site = order[place, rank]
+        weight, value = weights[place, site] * present[step, site], values[step, site]
+        sums[:, rows] += weight, weight * value, weight * value**2
+        found[rows] += weight > 0
+        if not (rows := rows[found[rows] < n_neighbors]).size:
+            break
+    return sums

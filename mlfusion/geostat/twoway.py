@@ -1,0 +1,38 @@
+"""Split a record with gaps into a level for each step and a lasting offset for each site."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+
+
+class Effects(NamedTuple):
+    """Levels of shape (n_steps,) and offsets of shape (n_sites,), in the units of the values."""
+
+    step: Floats
+    site: Floats
+
+    def fitted(self) -> Floats:
+        """Return level plus offset, with shape (n_steps, n_sites)."""
+        return self.step[:, None] + self.site
+
+
+def split_effects(values: Floats) -> Effects:
+    """Fit ``values = level + offset`` by least squares, ignoring NaN.
+
+    Each offset is shrunk as if the site had one more reading, at the step's level. That
+    makes the answer unique, and tempers the offset of a site with a short record. A step
+    without values gets the mean level.
+    """
+    present = ~np.isnan(values)
+    given = np.where(present, values, 0)
+    count = present.sum(axis=1)
+    share = present / np.maximum(count, 1)[:, None]
+    mean = (share * given).sum(axis=1)
+    system = np.diag(present.sum(axis=0) + 1.0) - share.T @ present
+    site = np.linalg.solve(system, (present * (given - mean[:, None])).sum(axis=0))
+    step = mean - share @ site
+    return Effects(np.where(count > 0, step, step[count > 0].mean() if count.any() else 0), site)

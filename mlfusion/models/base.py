@@ -1,0 +1,256 @@
+"""What every point model shares: checking input, working in tiles, and making maps."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.conformal.quantile import check_level
+from mlfusion.core.arrays import Floats, Mask, Times
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.estimator import TableEstimator
+from mlfusion.core.frame import Frame
+from mlfusion.core.parallel import run_threads
+from mlfusion.core.rows import Rows
+from mlfusion.models.covariates import Covariates
+from mlfusion.models.lattice import lattice_around
+from mlfusion.models.mapping import draw_map, select_steps
+
+# Rows times sites in one tile, which bounds the working memory.
+TILE_ENTRIES = 2_000_000
+
+
+class Interval(NamedTuple):
+    """Predictions with their bounds, and whether the bounds can be trusted."""
+
+    prediction: Floats
+    lower: Floats
+    upper: Floats
+    supported: Mask
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class PointModel(RegressorMixin, TableEstimator):
+    """A regressor on tables of places and times, with intervals and maps.
+
+    Subclasses implement `_fit`, `_predict` and `_interval` on checked rows. The settings are
+    described in `FusionRegressor`.
+    """
+
+    grids: Any = None
+    crs: Any = None
+    bounds: tuple[float | None, float | None] | None = (None, None)
+    known: Sequence[str] | None = ()
+    random_state: int | np.random.RandomState | None = 0
+    n_jobs: int | None = -1
+
+    def fit(self, X: pd.DataFrame, y: ArrayLike) -> Self:
+        """Fit the model and calibrate its intervals.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Columns ``x`` and ``y`` in `crs`, ``time`` (without it, all rows are one step),
+            optionally ``sensor``, and any covariates: numbers, or text for categories.
+        y : array-like of shape (n,)
+            The readings, whose units become those of every result. A row with NaN lends
+            only its covariates.
+
+        Returns
+        -------
+        self
+        """
+        self.frame_, rows = Frame.fit(X, y, self.crs)
+        self.bounds_ = _checked_bounds(self.bounds)
+        _check_readings(rows.value, self.bounds_)
+        self.covariates_ = Covariates.settle(self.frame_, rows, self.grids, self.known)
+        self.feature_names_in_ = np.asarray(X.columns, dtype=object)
+        self.n_features_in_ = X.shape[1]
+        self.units_ = getattr(y, "attrs", {}).get("units") or X.attrs.get("units")
+        self.seed_ = int(check_random_state(self.random_state).randint(2**31 - 1))
+        # A fixed order makes the result independent of the order of the table.
+        rows = rows[np.lexsort((rows.value, rows.site, rows.step))]
+        self.readings_ = self.covariates_.attach(rows)
+        self._fit(self.readings_)
+        return self
+
+    def predict(self, X: pd.DataFrame) -> Floats:
+        """Predict a reading at each row's place and time.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Columns ``x``, ``y``, ``time`` and the known covariates that have no grid.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        (prediction,) = self._in_tiles(lambda rows: (self._predict(rows),), X)
+        return prediction.clip(*self.bounds_)
+
+    def predict_interval(
+        self, X: pd.DataFrame, confidence_level: float = 0.9
+    ) -> tuple[Floats, Floats]:
+        """Predict, with an interval for a new reading at each place.
+
+        Parameters
+        ----------
+        X : DataFrame
+            As for `predict`.
+        confidence_level : float, default 0.9
+            The share of readings that the interval should cover.
+
+        Returns
+        -------
+        prediction : ndarray of shape (n,)
+        interval : ndarray of shape (n, 2)
+            Lower and upper ends.
+        """
+        table = self.predict_table(X, confidence_level)
+        return table["prediction"].to_numpy(copy=True), table[["lower", "upper"]].to_numpy(
+            copy=True
+        )
+
+    def predict_table(self, X: pd.DataFrame, confidence_level: float = 0.9) -> pd.DataFrame:
+        """Predict as `predict_interval` does, and say where the interval can be trusted.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `X`: ``prediction``, ``lower``, ``upper``, and ``supported``, which
+            is False where the row is too unlike those that calibrated the interval.
+        """
+        check_is_fitted(self, "readings_")
+        check_level(confidence_level)
+        interval = self._interval(confidence_level)
+        *numbers, supported = self._in_tiles(interval, X)
+        columns = [*(column.clip(*self.bounds_) for column in numbers), supported]
+        return pd.DataFrame(dict(zip(Interval._fields, columns, strict=True)), index=X.index)
+
+    def predict_grid(
+        self,
+        like: Any = None,
+        time: Any = None,
+        *,
+        resolution: float | None = None,
+        extent: Sequence[float] | None = None,
+        confidence_level: float = 0.9,
+    ) -> xr.Dataset:
+        """Predict a map. Its interval is for a new reading at a point, not for a cell's mean.
+
+        Parameters
+        ----------
+        like : path or xarray object, optional
+            A raster whose cells and CRS the map takes. Its masked cells stay missing.
+        time : str, timestamp or sequence of those, optional
+            One time, a period ``"T1/T2"`` with both ends included, or several times. By
+            default the last step of the readings.
+        resolution : float, optional
+            In place of `like`, the size of a cell in metres.
+        extent : (west, south, east, north), optional
+            With `resolution`, the area in `crs`. By default the sensors' box plus 10%.
+        confidence_level : float, default 0.9
+
+        Returns
+        -------
+        xarray.Dataset
+            The four columns of `predict_table`, with dimensions (y, x) for one time and
+            otherwise (time, y, x), and with their CRS and units.
+        """
+        check_is_fitted(self, "readings_")
+        check_level(confidence_level)
+        check_mappable(self.covariates_.columns)
+        projection, sites = self.frame_.projection, self.readings_.native[self.readings_.places[0]]
+        return draw_map(
+            lambda places: self.predict_table(places, confidence_level),
+            lattice_around(sites, projection, like, resolution, extent),
+            projection.crs,
+            self.steps(time) if self.frame_.timed or time is not None else None,
+            units=self.units_,
+            confidence_level=confidence_level,
+        )
+
+    def steps(self, time: Any = None) -> Times:
+        """Return the times that `predict_grid` would map for `time`, with shape (n_steps,)."""
+        check_is_fitted(self, "readings_")
+        if time is not None and not self.frame_.timed:
+            raise InputError("A time was given, but the readings have none. Leave it out.")
+        return select_steps(time, self.readings_.labelled)
+
+    def _in_tiles(
+        self, work: Callable[[Rows], Sequence[np.ndarray]], X: pd.DataFrame
+    ) -> list[np.ndarray]:
+        """Apply `work` to the rows of `X` a tile at a time, and join its columns."""
+        check_is_fitted(self, "readings_")
+        given = (
+            set(self.covariates_.grids) & set(self.frame_.levels) & set(getattr(X, "columns", ()))
+        )
+        rows = self.frame_.rows(X, [*self.covariates_.columns, *given])
+        size = max(500, TILE_ENTRIES // (int(self.readings_.site.max()) + 50))
+        tiles = run_threads(
+            lambda start: work(self.covariates_.attach(rows[start : start + size])),
+            range(0, max(len(rows), 1), size),
+            self.n_jobs,
+            "Predicting",
+        )
+        return [np.concatenate(parts) for parts in zip(*tiles, strict=True)]
+
+    def _fit(self, rows: Rows) -> None:
+        raise NotImplementedError
+
+    def _predict(self, rows: Rows) -> Floats:
+        raise NotImplementedError
+
+    def _interval(self, level: float) -> Callable[[Rows], Interval]:
+        """Do the work that all rows share at this level, and return the function for the rest."""
+        raise NotImplementedError
+
+
+def check_mappable(columns: Sequence[str]) -> None:
+    """Refuse a map when covariates are declared known but have no grid."""
+    if columns:
+        raise InputError(
+            f"Column {columns[0]!r} is declared known but has no grid, so a map cannot have it. "
+            "Give a grid of that name, or do not declare it known, and it will be interpolated."
+        )
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if bounds is None else bounds
+        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise InputError(
+            f"The bounds are {bounds!r}. Give a minimum below the maximum, with None for no limit."
+        )
+    return low, high
+
+
+def _check_readings(values: Floats, bounds: tuple[float, float]) -> None:
+    values = values[~np.isnan(values)]
+    if not values.size:
+        raise InputError("There is no reading to fit to: every value is missing. Give some.")
+    outside = np.count_nonzero((values < bounds[0]) | (values > bounds[1]))
+    span = f"The readings run from {values.min():g} to {values.max():g}"
+    limits = f"outside the bounds {bounds[0]:g} to {bounds[1]:g}"
+    if outside > len(values) / 2:
+        raise InputError(f"{span}, mostly {limits}. Give bounds in the readings' units.")
+    if outside:
+        message = f"{span}, with {outside} {limits}, where no interval can cover them."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    if np.ptp(values) == 0:
+        message = f"Every reading is {values[0]:g}, so that is the prediction everywhere."
+        warnings.warn(message, DataWarning, stacklevel=3)

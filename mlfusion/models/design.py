@@ -1,0 +1,57 @@
+"""The feature builders that the boosted models read."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.rows import Rows
+from mlfusion.features import Calendar, Categories, GridCells, KNNField, Lags
+from mlfusion.features.base import Columns
+from mlfusion.models.covariates import Covariates
+
+_GRID_GAP = 3
+
+
+class Design:
+    """The features of a set of training rows, in groups.
+
+    Parameters
+    ----------
+    rows : Rows
+        Training rows; those without a reading still feed the covariates' fields.
+    covariates : Covariates
+    n_neighbors : int or None
+        For the fields; None gives smooth ones from all sensors.
+    method : str
+        How the timed grids are read; see `GridCells`.
+    """
+
+    def __init__(
+        self, rows: Rows, covariates: Covariates, n_neighbors: int | None, method: str
+    ) -> None:
+        known = rows.labelled.with_covariates(rows.labelled.covariates[covariates.known])
+        self.numeric = known.numeric
+        self.categories = Categories()._learn(known)
+        self.calendar = Calendar()._learn(rows)
+        timed = {name: g for name, g in covariates.grids.items() if g.timed and not g.categorical}
+        self.cells = GridCells(grids=timed, method=method, max_gap=_GRID_GAP)._learn(rows)
+        self.lags = Lags(n_neighbors=n_neighbors)._learn(rows)
+        self.stations = Lags(
+            columns=covariates.station_only, n_neighbors=n_neighbors, lags=(0, 1)
+        )._learn(rows)
+        self.nearest = KNNField(n_neighbors=n_neighbors)._learn(rows)
+
+    def known(self, rows: Rows) -> Columns:
+        """Return the covariates known at the targets, with categories as indicators."""
+        return {name: rows.column(name) for name in self.numeric} | self.categories._build(rows)
+
+    def context(self, rows: Rows) -> Columns:
+        """Return the calendar, the gap-filled grids and the fields of station-only covariates."""
+        cells = {f"{name} (gaps filled)": v for name, v in self.cells._build(rows).items()}
+        return self.calendar._build(rows) | cells | self.stations._build(rows)
+
+
+def as_matrix(columns: Columns, n_rows: int) -> Floats:
+    """Stack named columns, of which there may be none, into shape (n_rows, n_columns)."""
+    return np.column_stack([np.empty((n_rows, 0)), *columns.values()])

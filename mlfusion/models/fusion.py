@@ -1,0 +1,127 @@
+"""The default model: kriging, a trend and boosted trees, blended as far as each helps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.boosting import LaplacianXGBRegressor
+from mlfusion.core.arrays import Floats
+from mlfusion.core.rows import Rows
+from mlfusion.features import KrigedField
+from mlfusion.features.base import Columns
+from mlfusion.models.design import Design, as_matrix
+from mlfusion.models.surroundings import Around, Surroundings
+from mlfusion.models.trees import BoostedModel
+from mlfusion.models.trend import KrigedTrend
+
+MEMBERS = ("kriging", "trend", "boosted", "idw", "step mean")
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class FusionRegressor(BoostedModel):
+    """Fuse point sensors with grids, with intervals calibrated on sensors left out.
+
+    Each step is kriged; a trend adds how a place differs from its neighbours; and trees with
+    a graph-Laplacian objective model what remains. All of that is rebuilt in folds by sensor,
+    whose held-out errors weigh the members and calibrate the intervals.
+
+    Parameters
+    ----------
+    grids : path, xarray object, or a sequence or mapping of those, optional
+        Gridded covariates, static or timed, each in its own CRS. Clones share them.
+    crs : str or pyproj.CRS, optional
+        That of the columns ``x`` and ``y``, such as ``"EPSG:4326"``; ``"metres"`` for a local
+        plane. It may be left out only if the coordinates cannot be degrees.
+    bounds : (float or None, float or None), default (None, None)
+        The least and greatest possible reading. Results stay within them.
+    known : sequence of str, default ()
+        Columns that the places to predict will have too. A column with a grid of its name is
+        always known. Any other is interpolated from the sensors.
+    random_state : int, RandomState or None, default 0
+        Seed of the folds and the trees.
+    n_jobs : int or None, default -1
+        Threads; -1 means all cores. The result does not depend on it.
+    guarantee : bool, default False
+        Keep a third of the sensors (at least nine) for calibration alone, and correct for
+        their finite number. Coverage at an exchangeable new sensor is then guaranteed, at the
+        price of wider intervals and a map that does not use those sensors.
+    n_folds : int, default 5
+        Inner folds by sensor.
+    penalty : float, default 0.1
+        Weight of the graph term in the trees' objective, without units.
+    n_neighbors : int, default 4
+        Neighbours of each sensor in the graph.
+    n_estimators, learning_rate, max_depth : default 100, 0.08 and 4
+        The number of trees, the shrinkage of each, and their depth.
+
+    Attributes
+    ----------
+    weights_ : Series
+        The share of each member in the prediction.
+    units_ : str or None
+        From ``y.attrs["units"]`` or ``X.attrs["units"]``; maps carry them.
+
+    Examples
+    --------
+    >>> from mlfusion.datasets import simulate_catchment
+    >>> site = simulate_catchment(n_sensors=20, n_days=10, size=30)
+    >>> X, y = site.readings.drop(columns="value"), site.readings["value"]
+    >>> model = FusionRegressor(grids=[site.satellite], crs=site.crs, bounds=(0, 1)).fit(X, y)
+    >>> list(model.predict_grid(like=site.terrain))
+    ['prediction', 'lower', 'upper', 'supported']
+    """
+
+    @property
+    def weights_(self) -> pd.Series:
+        """The share of each member in the prediction."""
+        check_is_fitted(self, "head_")
+        return pd.Series(self.head_.weights, index=MEMBERS, name="weight")
+
+    def _learn(self, rows: Rows, surroundings: Surroundings) -> _Members:
+        design = Design(rows, self.covariates_, None, "linear")
+        return _Members(rows.labelled, design, surroundings, self._trees())
+
+
+class _Members:
+    def __init__(
+        self, rows: Rows, design: Design, surroundings: Surroundings, trees: LaplacianXGBRegressor
+    ) -> None:
+        self.design = design
+        self.kriging = KrigedField()._learn(rows)
+        self.trend = KrigedTrend(rows, as_matrix(design.known(rows), len(rows)))
+        _, trend, features = self._features(rows, surroundings.around(rows))
+        self.feature_names = list(features)
+        self.trees = trees.fit(
+            as_matrix(features, len(rows)), rows.value - trend, coordinates=rows.xy, steps=rows.step
+        )
+
+    def predict(self, rows: Rows, around: Around) -> Floats:
+        kriged, trend, features = self._features(rows, around)
+        boosted = trend + self.trees.predict(as_matrix(features, len(rows)))
+        return np.column_stack([kriged, trend, boosted, around.mean, around.step_mean])
+
+    def _features(self, rows: Rows, around: Around) -> tuple[Floats, Floats, Columns]:
+        known = self.design.known(rows)
+        trend, offset, departures = self.trend.predict(rows, as_matrix(known, len(rows)))
+        kriged = self.kriging._build(rows)["value_kriged"]
+        kriged = np.where(np.isnan(kriged), around.mean, kriged)
+        changing = [list(known)[column] for column in self.trend.changing]
+        features = {
+            "trend": trend,
+            "lasting offset": offset,
+            "kriging - trend": kriged - trend,
+            "idw - trend": around.mean - trend,
+            "step mean - trend": around.step_mean - trend,
+            "step mean": around.step_mean,
+            "spread nearby": around.spread,
+            "spread of the step": around.step_spread,
+            "closeness": 1 / around.distance,
+            "last change": around.mean - self.design.lags._build(rows)["value_lag1"],
+        }
+        for name, departure in zip(["lasting offset", *changing], departures.T, strict=True):
+            features[f"{name} (departure)"] = departure
+        return kriged, trend, known | self.design.context(rows) | features

@@ -1,0 +1,22 @@
+"""The models by the names that the command line uses."""
+
+from __future__ import annotations
+
+from mlfusion.core.errors import InputError
+from mlfusion.models.base import PointModel
+from mlfusion.models.fusion import FusionRegressor
+from mlfusion.models.idw import IDWRegressor
+from mlfusion.models.trees import TreeRegressor
+
+MODELS: dict[str, type[PointModel]] = {
+    "fusion": FusionRegressor,
+    "xgboost": TreeRegressor,
+    "idw": IDWRegressor,
+}
+
+
+def model_class(name: str) -> type[PointModel]:
+    """Return the estimator class of that name."""
+    if name not in MODELS:
+        raise InputError(f"There is no model {name!r}. Choose from {', '.join(MODELS)}.")
+    return MODELS[name]

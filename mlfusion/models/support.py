@@ -1,0 +1,39 @@
+"""Where a place is enough like the held-out sensors for their errors to speak for it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.rows import Rows
+
+# A covariate may pass its range at the sensors by this share of that range.
+_MARGIN = 0.25
+
+
+class Support:
+    """The distances and covariates that calibration has seen.
+
+    Parameters
+    ----------
+    rows : Rows
+        The held-out rows.
+    distance : ndarray of shape (n,)
+        Their effective distances to the sensors that predicted them, in metres.
+    known : list of str
+        The covariates that the model uses at the targets.
+    """
+
+    def __init__(self, rows: Rows, distance: Floats, known: list[str]) -> None:
+        self.farthest = float(distance[np.isfinite(distance)].max(initial=0))
+        self.ranges = {}
+        for name in set(known) & set(rows.numeric):
+            low, high = rows.covariates[name].min(), rows.covariates[name].max()
+            self.ranges[name] = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+
+    def holds(self, rows: Rows, distance: Floats) -> Mask:
+        """Say which rows have a sensor within reach at their step, and familiar covariates."""
+        inside = (distance <= self.farthest) & rows.axis.is_sampled(rows.time)
+        for name, (low, high) in self.ranges.items():
+            inside &= ~((rows.column(name) < low) | (rows.column(name) > high))
+        return inside

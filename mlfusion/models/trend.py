@@ -1,0 +1,144 @@
+"""Kriging with a trend: a lasting offset for each place, and slopes on the covariates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.panel import Panel
+from mlfusion.core.rows import Rows
+from mlfusion.geostat.pooled import fit_pooled
+from mlfusion.geostat.stepwise import StepKriging
+from mlfusion.geostat.twoway import split_effects
+
+# How far a step's gain on the lasting pattern is expected to stray from one, as a variance.
+_GAIN_VARIANCE = 0.25
+# A slope is halved if its covariate departs from the kriged value in only this many readings.
+_RIDGE = 20.0
+# Covariates are followed past their range at the sensors by at most this share of it.
+_EXTRAPOLATION = 0.5
+
+
+class TrendParts(NamedTuple):
+    """A prediction, the lasting offset within it, and the covariates minus their kriged values."""
+
+    prediction: Floats
+    offset: Floats
+    departures: Floats
+
+
+class KrigedTrend:
+    """The step's kriged readings, plus how the place differs from the sensors that were kriged.
+
+    ``prediction = K[y] + gain (offset - K[offset]) + sum_j slope_j (x_j - K[x_j])``, where ``K``
+    kriges one step. Each site's lasting offset is carried to other places by a covariance of
+    its own, with the static covariates. Subtracting ``K[offset]`` also keeps the map from
+    jumping when a wet or a dry sensor drops out. The slopes of the changing covariates are
+    fitted within sites, where there are far more data than between them.
+
+    Parameters
+    ----------
+    rows : Rows
+        Training rows, all with a reading.
+    design : ndarray of shape (n, n_covariates)
+        Their known covariates, with NaN where missing.
+    """
+
+    def __init__(self, rows: Rows, design: Floats) -> None:
+        self.panel = panel = Panel.of(rows)
+        values = panel.lay_out(rows, rows.value)
+        present = ~np.isnan(values)
+        drift, changing = self._standardise(rows, design)
+
+        effects = split_effects(values)
+        daily = fit_pooled(panel.xy, values - effects.site, drift)
+        offsets = np.broadcast_to(effects.site, values.shape)
+        filled = [np.where(np.isnan(x), split_effects(x).fitted(), x) for x in changing]
+        stack = np.stack([values, offsets, *filled], axis=2)
+        self.daily = StepKriging(daily, panel, stack, drift)
+        self.usual = stack[present].mean(axis=0)
+
+        departures = np.stack([values, offsets, *changing], axis=2) - self.daily.left_out
+        self.slopes = _within_slopes(departures[:, :, 0], departures[:, :, 2:])
+        rest = values - stack[:, :, 2:] @ self.slopes
+        self.offsets = split_effects(rest).site
+        # The covariates explain a part of the first offsets, which must not count twice.
+        stack[:, :, 1] = self.offsets
+        if len(self.slopes):
+            self.daily = StepKriging(daily, panel, stack, drift)
+        self.usual[1] = stack[present][:, 1].mean()
+        lasting = fit_pooled(panel.xy, self.offsets[None], drift)
+        self.lasting = StepKriging(lasting, panel, self.offsets[None, :, None], drift)
+        self.gain, self.gain_left_out = _gains(rest, self.offsets)
+
+    def predict(self, rows: Rows, design: Floats) -> TrendParts:
+        """Predict any rows. Training rows are predicted from the other units."""
+        targets = self.panel.locate(rows)
+        standard = (design.clip(self.low, self.high) - self.centre) / self.scale
+        drift = np.nan_to_num(standard[:, self.static])
+        kriged = self.daily.predict(targets, drift)
+        kriged = np.where(np.isnan(kriged), self.usual, kriged)
+        offset = np.nan_to_num(self.lasting.predict(targets.timeless(), drift)[:, 0])
+        own = targets.own[targets.place]
+        gain = np.where(own < 0, self.gain[targets.step], self.gain_left_out[targets.step, own])
+        gain[targets.step < 0] = 1
+
+        departures = np.column_stack([offset, standard[:, self.changing]]) - kriged[:, 1:]
+        prediction = kriged[:, 0] + gain * departures[:, 0]
+        prediction += np.nan_to_num(departures[:, 1:]) @ self.slopes
+        return TrendParts(prediction, offset, departures)
+
+    def _standardise(self, rows: Rows, design: Floats) -> tuple[Floats, list[Floats]]:
+        """Return the static covariates by site, and the changing ones by step and site."""
+        masked = np.ma.masked_invalid(design)
+        low, high = masked.min(axis=0).filled(0), masked.max(axis=0).filled(0)
+        margin = _EXTRAPOLATION * (high - low)
+        self.low, self.high = low - margin, high + margin
+        self.centre = masked.mean(axis=0).filled(0)
+        self.scale = np.where(high > low, masked.std(axis=0).filled(1), 1)
+        self.static, self.changing, drift, changing = [], [], [], []
+        for column in np.flatnonzero(high > low):
+            standard = (design[:, column] - self.centre[column]) / self.scale[column]
+            table = np.ma.masked_invalid(self.panel.lay_out(rows, standard))
+            if table.std(axis=0).max() < 1e-3:
+                self.static.append(column)
+                drift.append(table.mean(axis=0).filled(0))
+            else:
+                self.changing.append(column)
+                changing.append(table.filled(np.nan))
+        return np.reshape(drift, (len(drift), len(self.panel.xy))).T, changing
+
+
+def _within_slopes(error: Floats, departures: Floats) -> Floats:
+    """Fit a ridge regression of kriging errors on departures, each less its site's mean."""
+    both = np.ma.masked_invalid(np.concatenate([error[..., None], departures], axis=2))
+    both[np.isnan(error)] = np.ma.masked
+    within = (both - both.mean(axis=0)).filled(0)[~np.isnan(error)]
+    y, x = within[:, 0], within[:, 1:]
+    gram = x.T @ x
+    # The constant keeps a covariate that is the same everywhere from fitting round-off.
+    penalty = _RIDGE * np.diag(gram) / np.maximum((x != 0).sum(axis=0), 1) + 1e-3 * len(y) + 1e-9
+    return np.linalg.solve(gram + np.diag(penalty), x.T @ y)
+
+
+def _gains(values: Floats, offsets: Floats) -> tuple[Floats, Floats]:
+    """Regress each step on the lasting pattern: with all sites, and without each in turn.
+
+    The gain is zero on a day without rain, and large in a storm. With few readings it tends to one.
+    """
+    present = ~np.isnan(values)
+    y = np.where(present, values - np.nanmean(values, axis=1, keepdims=True), 0)
+    a = present * offsets
+    terms = np.stack([present, a, y, a * a, a * y, y * y])
+    usual = (y * y).sum() / max(present.sum() - len(y), 1)
+
+    def gain(n: Floats, a: Floats, y: Floats, aa: Floats, ay: Floats, yy: Floats) -> Floats:
+        n = np.maximum(n, 1)
+        noise = (yy - y * y / n + usual / n**2) / n
+        prior = noise / _GAIN_VARIANCE + np.finfo(float).tiny
+        return (ay - a * y / n + prior) / (np.maximum(aa - a * a / n, 0) + prior)
+
+    sums = terms.sum(axis=2)
+    return gain(*sums), gain(*(sums[..., None] - terms))
