@@ -1,0 +1,41 @@
+"""Gather the commands under one program."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from mlfusion import __version__
+from mlfusion.cli.demo import demo
+from mlfusion.cli.fuse import fuse
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command()(demo)
+app.command()(fuse)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"mlfusion {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Fuse sparse sensors with satellite grids into maps with calibrated intervals."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit: with 0 on success, and with 2 on bad input.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        What follows ``mlfusion``. By default, the arguments of the process.
+    """
+    app(arguments, prog_name="mlfusion")

@@ -1,0 +1,70 @@
+"""``mlfusion fuse``: from sensors and grids to predictions with intervals."""
+
+import typer
+
+from mlfusion.cli import options
+from mlfusion.cli.terminal import terminal
+
+
+def fuse(
+    sensors: options.Sensors,
+    *,
+    grid: options.Grids = None,
+    crs: options.Crs = None,
+    value: options.Value = None,
+    units: options.Units = None,
+    ignore: options.Ignore = None,
+    known: options.Known = None,
+    model: options.Model = "fusion",
+    level: options.Level = 0.9,
+    minimum: options.Minimum = None,
+    maximum: options.Maximum = None,
+    guarantee: options.Guarantee = False,
+    seed: options.Seed = 0,
+    at: options.At = None,
+    like: options.Like = None,
+    resolution: options.Resolution = None,
+    extent: options.Extent = None,
+    time: options.Time = None,
+    out: options.Out,
+    figure: options.Figure = None,
+    no_figure: options.NoFigure = False,
+) -> None:
+    """Fuse sensors with grids, and predict on a map or at given places."""
+    with terminal():
+        from mlfusion.cli import inputs
+        from mlfusion.cli.outputs import Outputs
+        from mlfusion.cli.targets import choose_target
+        from mlfusion.io.grids import open_grids
+        from mlfusion.models.registry import model_class
+
+        sources = [sensors, at, like, *(grid or ())]
+        outputs = Outputs(out, figure, no_figure, is_map=at is None, sources=sources)
+        inputs.check_level(level)
+        bounds = inputs.checked_bounds(minimum, maximum)
+        regressor = model_class(model)
+
+        readings = inputs.load_readings(sensors, value=value, units=units, ignore=ignore or ())
+        inputs.check_covariates("--known", known or (), readings, sensors)
+        target = choose_target(
+            readings, crs, at=at, like=like, resolution=resolution, extent=extent, time=time
+        )
+        grids = open_grids(grid)
+
+        fitted = regressor(
+            grids=grids,
+            crs=crs,
+            bounds=bounds,
+            known=target.known(known or (), grids),
+            guarantee=guarantee,
+            random_state=seed,
+        ).fit(readings.drop(columns="value"), readings["value"])
+        result = target.predict(fitted, level)
+
+        picture = None
+        if outputs.figure:
+            from mlfusion.report import plot_map
+
+            picture = plot_map(result, readings, crs=crs, title=sensors.name)
+        outputs.write(result, picture)
+    typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)

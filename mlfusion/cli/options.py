@@ -1,0 +1,91 @@
+"""Arguments and options that commands share, so that each is spelt and explained once."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(flag: str, metavar: str | None, panel: str, text: str, **more: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, rich_help_panel=panel, help=text, **more)
+
+
+Sensors = Annotated[
+    Path,
+    typer.Argument(
+        metavar="SENSORS", help="CSV or Parquet table: sensor, time, x, y, value and covariates."
+    ),
+]
+Grids = Annotated[
+    list[str] | None,
+    _option(
+        "--grid",
+        "FILE",
+        "Input",
+        "NetCDF or GeoTIFF of covariates; FILE:VARIABLE takes one variable. Repeatable.",
+    ),
+]
+Crs = Annotated[
+    str | None,
+    _option("--crs", "CRS", "Input", "CRS of x and y in the tables, such as EPSG:4326."),
+]
+Value = Annotated[
+    str | None,
+    _option("--value", "COLUMN", "Input", "Column of the readings, if it is not 'value'."),
+]
+Units = Annotated[
+    str | None, _option("--units", "TEXT", "Input", "Units of the readings, and so of the map.")
+]
+Ignore = Annotated[
+    list[str] | None, _option("--ignore", "COLUMN", "Input", "Column to leave out. Repeatable.")
+]
+Known = Annotated[
+    list[str] | None,
+    _option("--known", "COLUMN", "Input", "Covariate that is known at the targets. Repeatable."),
+]
+
+Model = Annotated[str, _option("--model", "NAME", "Model", "fusion, xgboost or idw.")]
+Level = Annotated[
+    float, _option("--level", "SHARE", "Model", "Share of new readings the interval should cover.")
+]
+Minimum = Annotated[float | None, _option("--min", "NUMBER", "Model", "Least possible value.")]
+Maximum = Annotated[float | None, _option("--max", "NUMBER", "Model", "Greatest possible value.")]
+Guarantee = Annotated[
+    bool,
+    _option(
+        "--guarantee", None, "Model", "Set sensors aside for a finite-sample coverage guarantee."
+    ),
+]
+Seed = Annotated[int, _option("--seed", "N", "Model", "Seed of every random draw.", min=0)]
+
+At = Annotated[
+    Path | None, _option("--at", "PLACES", "Target", "Predict at the rows of this table.")
+]
+Like = Annotated[
+    str | None, _option("--like", "RASTER", "Target", "Predict on the cells of this raster.")
+]
+Resolution = Annotated[
+    float | None, _option("--resolution", "METRES", "Target", "Predict on cells of this size.")
+]
+Extent = Annotated[
+    str | None,
+    _option(
+        "--extent",
+        "W,S,E,N",
+        "Target",
+        "Edges of that map, in --crs. By default, the sensors' box plus 10%.",
+    ),
+]
+Time = Annotated[
+    str | None,
+    _option("--time", "T|T1/T2", "Target", "A time step or a period. By default, the last step."),
+]
+
+Out = Annotated[
+    Path, _option("--out", "FILE", "Output", "A table (.csv, .parquet) or a raster (.nc, .tif).")
+]
+Figure = Annotated[
+    Path | None,
+    _option("--figure", "FILE", "Output", "Picture of the map. By default, a PNG beside a raster."),
+]
+NoFigure = Annotated[bool, _option("--no-figure", None, "Output", "Draw no picture.")]

@@ -1,0 +1,102 @@
+"""Check where a command will write, and write all of it or nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import xarray as xr
+
+from mlfusion.core.errors import InputError
+from mlfusion.io import write_grid, write_table
+from mlfusion.io.atomic import atomic_path, check_destination
+from mlfusion.io.grids import GRID_SUFFIXES
+from mlfusion.io.table_writer import TABLE_SUFFIXES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Outputs:
+    """The file of results and its picture, known to be writable and to be none of the inputs.
+
+    Parameters
+    ----------
+    out, figure, no_figure
+        The options of those names.
+    is_map : bool
+        Whether the results will lie on a grid.
+    sources : iterable of str, path or None
+        The inputs, each a file or ``FILE:VARIABLE``.
+    """
+
+    def __init__(
+        self,
+        out: Path,
+        figure: Path | None,
+        no_figure: bool,
+        *,
+        is_map: bool,
+        sources: Iterable[str | Path | None],
+    ) -> None:
+        self.out = check_destination(out, (*TABLE_SUFFIXES, *GRID_SUFFIXES))
+        self._is_raster = self.out.suffix.lower() in GRID_SUFFIXES
+        if self._is_raster and not is_map:
+            raise InputError(
+                f"--at gives a table, but {out} is a raster. End --out in .csv or .parquet, "
+                "or ask for a map with --like or --resolution."
+            )
+        if figure and no_figure:
+            raise InputError("--figure and --no-figure contradict each other. Give one of them.")
+        if figure and not is_map:
+            raise InputError("--figure draws a map. Use --like or --resolution in place of --at.")
+        if self._is_raster and not figure and not no_figure:
+            figure = self.out.with_suffix(".png")
+        self.figure = _checked_figure(figure) if figure else None
+        for source in filter(None, sources):
+            for path in self.paths:
+                _refuse_overwriting(path, str(source))
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files to be written."""
+        return [self.out, self.figure] if self.figure else [self.out]
+
+    def write(self, result: pd.DataFrame | xr.Dataset, picture: Figure | None = None) -> None:
+        """Write the results. Their picture takes its name only once they are safe."""
+        with ExitStack() as pending:
+            if self.figure and picture:
+                from mlfusion.report import save_figure
+
+                save_figure(picture, pending.enter_context(atomic_path(self.figure)))
+            if isinstance(result, pd.DataFrame):
+                write_table(result, self.out)
+            elif self._is_raster:
+                write_grid(result, self.out)
+            else:
+                write_table(_as_rows(result), self.out)
+
+
+def _checked_figure(path: Path) -> Path:
+    from mlfusion.report.saving import FIGURE_SUFFIXES  # Loads matplotlib, which is slow.
+
+    return check_destination(path, FIGURE_SUFFIXES)
+
+
+def _refuse_overwriting(output: Path, source: str) -> None:
+    for file in (source, source.rpartition(":")[0]):
+        try:
+            is_input = output.samefile(Path(file).expanduser())
+        except OSError:
+            continue
+        if is_input:
+            raise InputError(f"Cannot write {output}: it is an input. Choose another name.")
+
+
+def _as_rows(result: xr.Dataset) -> pd.DataFrame:
+    """List a map's cells, leaving out the masked ones."""
+    rows = result.to_dataframe().reset_index().dropna(subset="prediction")
+    return rows.filter(["time", "x", "y", "prediction", "lower", "upper", "supported"])

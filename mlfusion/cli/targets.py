@@ -1,0 +1,137 @@
+"""Where and when to predict: at the rows of a table, or on the cells of a map."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mlfusion.cli.inputs import covariates
+from mlfusion.core.errors import InputError
+from mlfusion.core.frame import Frame
+from mlfusion.io.tables import read_places
+from mlfusion.models.lattice import map_template
+from mlfusion.models.mapping import select_steps
+
+_RESULTS = ("prediction", "lower", "upper", "supported")
+
+
+def choose_target(
+    readings: pd.DataFrame,
+    crs: str | None,
+    *,
+    at: Path | None,
+    like: str | None,
+    resolution: float | None,
+    extent: str | None,
+    time: str | None,
+) -> Places | Cells:
+    """Return the one target that the options ask for, already checked."""
+    options = {"--at": at, "--like": like, "--resolution": resolution}
+    given = [flag for flag, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each say where to predict. Give one of them.")
+    if extent is not None and resolution is None:
+        raise InputError("--extent needs --resolution. Give the size of the cells in metres.")
+    if not given:
+        raise InputError("Say where to predict: --at PLACES, --like RASTER or --resolution METRES.")
+    if time is not None:
+        _check_time(time, readings, crs)
+    if at is not None:
+        return Places(at, readings, time)
+    return Cells(readings, crs, like, resolution, _edges(extent), time)
+
+
+class Places:
+    """The rows of ``--at``, which come back as they were written, with the results added."""
+
+    def __init__(self, path: Path, readings: pd.DataFrame, time: str | None) -> None:
+        self._path, self._time = path, time
+        self._written, places = read_places(path)
+        if taken := [name for name in _RESULTS if name in self._written.columns]:
+            raise InputError(
+                f"{path} already has a column {taken[0]!r}, which the results would replace. "
+                "Rename or remove it."
+            )
+        if time is not None and "time" in places.columns:
+            raise InputError(f"{path} has times of its own. Leave out --time, or that column.")
+        # What the model was not trained on must not reach it, least of all the answers.
+        self._places = places[[name for name in places if name in readings and name != "value"]]
+
+    def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
+        """Return the covariates known here: those of ``--known``, and the table's own."""
+        own = covariates(self._places)
+        for name in named:
+            if name not in own and name not in grids:
+                raise InputError(
+                    f"--known {name}: {self._path} has no such column, and no grid has that "
+                    "name. Add one of them, or leave the option out."
+                )
+        return list(dict.fromkeys([*named, *own]))
+
+    def predict(self, model: Any, level: float) -> pd.DataFrame:
+        """Predict each row. Over a period, the rows repeat for each step and gain a time."""
+        written, places = self._written, self._places
+        if "time" not in places.columns:
+            steps = model.steps(self._time)
+            rows = np.tile(np.arange(len(places)), len(steps))
+            times = np.repeat(steps, len(places))
+            written, places = written.iloc[rows], places.iloc[rows].assign(time=times)
+            if "/" in (self._time or ""):
+                written = written.assign(time=times)
+        results = model.predict_table(places.reset_index(drop=True), confidence_level=level)
+        return written.assign(**{name: results[name].to_numpy() for name in _RESULTS})
+
+
+class Cells:
+    """The map of ``--like``, or of ``--resolution`` and ``--extent``."""
+
+    def __init__(
+        self,
+        readings: pd.DataFrame,
+        crs: str | None,
+        like: str | None,
+        resolution: float | None,
+        extent: tuple[float, float, float, float] | None,
+        time: str | None,
+    ) -> None:
+        self._where: dict[str, Any] = {"like": like, "resolution": resolution, "extent": extent}
+        self._time = time
+        map_template(readings, crs, **self._where)  # refuses a bad map before the fit
+
+    def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
+        """Return the covariates of ``--known``, each of which needs a grid."""
+        for name in named:
+            if name not in grids:
+                raise InputError(
+                    f"--known {name}: a map needs it in every cell, and no grid has that name. "
+                    "Add such a --grid, or leave the option out."
+                )
+        return list(named)
+
+    def predict(self, model: Any, level: float) -> xr.Dataset:
+        """Predict each cell."""
+        return model.predict_grid(time=self._time, confidence_level=level, **self._where)
+
+
+def _check_time(time: str, readings: pd.DataFrame, crs: str | None) -> None:
+    frame, rows = Frame.fit(readings, None, crs)
+    if not frame.timed:
+        raise InputError(f"--time is {time}, but the readings have no times. Leave it out.")
+    select_steps(time, rows)
+
+
+def _edges(extent: str | None) -> tuple[float, float, float, float] | None:
+    if extent is None:
+        return None
+    try:
+        west, south, east, north = map(float, extent.split(","))
+    except ValueError:
+        raise InputError(
+            f"--extent is {extent!r}. Give four numbers with commas between: west,south,east,north."
+        ) from None
+    return west, south, east, north
