@@ -66,7 +66,7 @@ def plot_map(
     aspect = 1 / np.cos(np.radians(y.mean())) if map_crs and map_crs.is_geographic else 1.0
     figure = _blank_figure(len(panels), float(aspect * np.ptp(y) / np.ptp(x)))
     row = figure.subplots(1, len(panels), sharex=True, sharey=True)
-    units = step["prediction"].attrs.get("units", "")
+    units = step["prediction"].attrs.get("units", "Units of the readings")
     for axes, (name, field, colours, scale) in zip(row, panels, strict=True):
         mesh = axes.pcolormesh(*_edges(field), _cells(field), cmap=colours, norm=scale)
         mesh.set_rasterized(True)
@@ -130,7 +130,7 @@ def _scale(*fields: xr.DataArray) -> Normalize:
 
 
 def _width_title(step: xr.Dataset) -> str:
-    level = step.attrs.get("confidence_level", step["lower"].attrs.get("confidence_level"))
+    level = step.attrs.get("confidence_level")
     return f"Width of the {100 * level:g}% interval" if level else "Width of the interval"
 
 
