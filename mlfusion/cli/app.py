@@ -9,7 +9,13 @@ from mlfusion import __version__
 from mlfusion.cli.demo import demo
 from mlfusion.cli.fuse import fuse
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+# Plain help appears in half the time that Rich's panels take.
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
 app.command()(demo)
 app.command()(fuse)
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 
-def _option(flag: str, metavar: str | None, panel: str, text: str, **more: Any) -> Any:
-    return typer.Option(flag, metavar=metavar, rich_help_panel=panel, help=text, **more)
+def _option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, **more)
 
 
 Sensors = Annotated[
@@ -21,71 +21,55 @@ Grids = Annotated[
     _option(
         "--grid",
         "FILE",
-        "Input",
         "NetCDF or GeoTIFF of covariates; FILE:VARIABLE takes one variable. Repeatable.",
     ),
 ]
 Crs = Annotated[
-    str | None,
-    _option("--crs", "CRS", "Input", "CRS of x and y in the tables, such as EPSG:4326."),
+    str | None, _option("--crs", "CRS", "CRS of x and y in the tables, such as EPSG:4326.")
 ]
 Value = Annotated[
-    str | None,
-    _option("--value", "COLUMN", "Input", "Column of the readings, if it is not 'value'."),
+    str | None, _option("--value", "COLUMN", "Column of the readings, if it is not 'value'.")
 ]
 Units = Annotated[
-    str | None, _option("--units", "TEXT", "Input", "Units of the readings, and so of the map.")
+    str | None, _option("--units", "TEXT", "Units of the readings, and so of the map.")
 ]
 Ignore = Annotated[
-    list[str] | None, _option("--ignore", "COLUMN", "Input", "Column to leave out. Repeatable.")
+    list[str] | None, _option("--ignore", "COLUMN", "Column to leave out. Repeatable.")
 ]
 Known = Annotated[
     list[str] | None,
-    _option("--known", "COLUMN", "Input", "Covariate that is known at the targets. Repeatable."),
+    _option("--known", "COLUMN", "Covariate that is known at the targets. Repeatable."),
 ]
 
-Model = Annotated[str, _option("--model", "NAME", "Model", "fusion, xgboost or idw.")]
+Model = Annotated[str, _option("--model", "NAME", "fusion, xgboost or idw.")]
 Level = Annotated[
-    float, _option("--level", "SHARE", "Model", "Share of new readings the interval should cover.")
+    float, _option("--level", "SHARE", "Share of new readings the interval should cover.")
 ]
-Minimum = Annotated[float | None, _option("--min", "NUMBER", "Model", "Least possible value.")]
-Maximum = Annotated[float | None, _option("--max", "NUMBER", "Model", "Greatest possible value.")]
+Minimum = Annotated[float | None, _option("--min", "NUMBER", "Least possible value.")]
+Maximum = Annotated[float | None, _option("--max", "NUMBER", "Greatest possible value.")]
 Guarantee = Annotated[
-    bool,
-    _option(
-        "--guarantee", None, "Model", "Set sensors aside for a finite-sample coverage guarantee."
-    ),
+    bool, _option("--guarantee", None, "Set sensors aside for a finite-sample coverage guarantee.")
 ]
-Seed = Annotated[int, _option("--seed", "N", "Model", "Seed of every random draw.", min=0)]
+Seed = Annotated[int, _option("--seed", "N", "Seed of every random draw.", min=0)]
 
-At = Annotated[
-    Path | None, _option("--at", "PLACES", "Target", "Predict at the rows of this table.")
-]
-Like = Annotated[
-    str | None, _option("--like", "RASTER", "Target", "Predict on the cells of this raster.")
-]
+At = Annotated[Path | None, _option("--at", "PLACES", "Predict at the rows of this table.")]
+Like = Annotated[str | None, _option("--like", "RASTER", "Predict on the cells of this raster.")]
 Resolution = Annotated[
-    float | None, _option("--resolution", "METRES", "Target", "Predict on cells of this size.")
+    float | None, _option("--resolution", "METRES", "Predict on cells of this size.")
 ]
 Extent = Annotated[
     str | None,
     _option(
-        "--extent",
-        "W,S,E,N",
-        "Target",
-        "Edges of that map, in --crs. By default, the sensors' box plus 10%.",
+        "--extent", "W,S,E,N", "Edges of that map, in --crs. By default, the sensors' box plus 10%."
     ),
 ]
 Time = Annotated[
-    str | None,
-    _option("--time", "T|T1/T2", "Target", "A time step or a period. By default, the last step."),
+    str | None, _option("--time", "T|T1/T2", "A time step or a period. By default, the last step.")
 ]
 
-Out = Annotated[
-    Path, _option("--out", "FILE", "Output", "A table (.csv, .parquet) or a raster (.nc, .tif).")
-]
+Out = Annotated[Path, _option("--out", "FILE", "A table (.csv, .parquet) or a raster (.nc, .tif).")]
 Figure = Annotated[
     Path | None,
-    _option("--figure", "FILE", "Output", "Picture of the map. By default, a PNG beside a raster."),
+    _option("--figure", "FILE", "Picture of the map. By default, a PNG beside a raster."),
 ]
-NoFigure = Annotated[bool, _option("--no-figure", None, "Output", "Draw no picture.")]
+NoFigure = Annotated[bool, _option("--no-figure", None, "Draw no picture.")]
