@@ -9,7 +9,7 @@ from mlfusion import __version__
 from mlfusion.cli.demo import demo
 from mlfusion.cli.fuse import fuse
 
-# Plain help appears in half the time that Rich's panels take.
+# Help is plain text, because Rich's panels are slow to import.
 app = typer.Typer(
     add_completion=False,
     rich_markup_mode=None,

@@ -50,7 +50,7 @@ Maximum = Annotated[float | None, _option("--max", "NUMBER", "Greatest possible 
 Guarantee = Annotated[
     bool, _option("--guarantee", None, "Set sensors aside for a finite-sample coverage guarantee.")
 ]
-Seed = Annotated[int, _option("--seed", "N", "Seed of every random draw.", min=0)]
+Seed = Annotated[int, _option("--seed", "N", "Seed of every random draw.", min=0, max=2**32 - 1)]
 
 At = Annotated[Path | None, _option("--at", "PLACES", "Predict at the rows of this table.")]
 Like = Annotated[str | None, _option("--like", "RASTER", "Predict on the cells of this raster.")]
