@@ -101,7 +101,8 @@ def conformal_quantile(scores: ArrayLike, level: float, groups: ArrayLike | None
     if (count := round(weights.sum())) < fewest_scores(level):
         warnings.warn(
             f"A {100 * level:g}% interval needs at least {fewest_scores(level)} calibration "
-            f"{'scores' if groups is None else 'sensors'}, and there are {count}, so it is infinite.",
+            f"{'scores' if groups is None else 'sensors'}, and there are {count}, "
+            "so it is infinite.",
             CalibrationWarning,
             stacklevel=2,
         )

@@ -76,7 +76,7 @@ def _fit_side(cues: Floats, error: Floats, room: Floats, weight: Floats) -> Floa
         miss = error - np.minimum(reach, room)
         rounded = np.hypot(miss, _SMOOTHING)
         slope = (miss / rounded / 2 + 0.5 - _TAIL) * (reach < room)
-        return weight @ (rounded / 2 + (0.5 - _TAIL) * miss), -(weight * slope) @ cues
+        return float(weight @ (rounded / 2 + (0.5 - _TAIL) * miss)), -(weight * slope) @ cues
 
     start = np.full(cues.shape[1], 2 / cues.shape[1])
     limits = [(0, None)] * len(start)

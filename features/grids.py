@@ -57,7 +57,7 @@ class GridCells(FeatureBuilder):
         return rows
 
     def _build(self, rows: Rows) -> Columns:
-        columns = {}
+        columns: Columns = {}
         for name, grid in self.grids_.items():
             values = self._sample(grid, rows)
             for age in range(1, self.max_gap_ + 1 if grid.timed else 0):

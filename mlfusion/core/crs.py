@@ -56,7 +56,7 @@ class Projection:
 
     @classmethod
     def around(cls, points: Floats, crs: Any) -> Projection:
-        """Choose the plane for a network: its own CRS if that is true to scale, else a local one."""
+        """Choose a plane: the network's own CRS if that is true to scale, else a local one."""
         if crs is None and _could_be_degrees(points):
             raise InputError(
                 "No CRS was given, and the coordinates could be degrees. Give --crs (crs= in "

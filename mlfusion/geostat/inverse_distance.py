@@ -74,7 +74,7 @@ def _nearest_sums(
     order = np.argsort(np.where(weights > 0, targets.distance, np.inf), axis=1, kind="stable")
     sums = np.zeros((3, len(targets.step)))
     found = np.zeros(len(targets.step), dtype=int)
-    rows = np.flatnonzero(present.any(axis=1)[targets.step])
+    rows = np.flatnonzero(present.sum(axis=1)[targets.step])
     for rank in range(order.shape[1]):
         place, step = targets.place[rows], targets.step[rows]
         site = order[place, rank]

@@ -91,7 +91,7 @@ def _draw_blocks(xy: Floats, values: Floats) -> tuple[Integers, Integers, Floats
     share = spread * (varied & (readings.count(axis=1) >= 3))
     if not share.any():
         return None
-    n_steps = np.count_nonzero(share)
+    n_steps = int(np.count_nonzero(share))
     size = min(len(xy), _BLOCK_SITES if n_steps > 5 else _LONE_BLOCK_SITES)
     n_blocks = min(_MOST_BLOCKS, n_steps * -(-len(xy) // size))
     steps = np.searchsorted(np.cumsum(share) / share.sum(), (np.arange(n_blocks) + 0.5) / n_blocks)

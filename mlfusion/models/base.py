@@ -197,14 +197,17 @@ class PointModel(RegressorMixin, TableEstimator):
             set(self.covariates_.grids) & set(self.frame_.levels) & set(getattr(X, "columns", ()))
         )
         rows = self.frame_.rows(X, [*self.covariates_.columns, *given])
+        wanted = len(rows)
+        rows = rows if wanted else self.readings_[:1]  # to learn the types of an empty result
+        _check_steps(rows, self.readings_)
         size = max(500, TILE_ENTRIES // (int(self.readings_.site.max()) + 50))
         tiles = run_threads(
             lambda start: work(self.covariates_.attach(rows[start : start + size])),
-            range(0, max(len(rows), 1), size),
+            range(0, len(rows), size),
             self.n_jobs,
             "Predicting",
         )
-        return [np.concatenate(parts) for parts in zip(*tiles, strict=True)]
+        return [np.concatenate(parts)[:wanted] for parts in zip(*tiles, strict=True)]
 
     def _fit(self, rows: Rows) -> None:
         raise NotImplementedError
@@ -223,6 +226,18 @@ def check_mappable(columns: Sequence[str]) -> None:
         raise InputError(
             f"Column {columns[0]!r} is declared known but has no grid, so a map cannot have it. "
             "Give a grid of that name, or do not declare it known, and it will be interpolated."
+        )
+
+
+def _check_steps(rows: Rows, readings: Rows) -> None:
+    """Warn of times outside the record, which are often a mistyped year."""
+    if rows.step.min() < readings.step[0] or rows.step.max() > readings.step[-1]:
+        first, last = pd.DatetimeIndex(readings.time[[0, -1]]).date
+        warnings.warn(
+            f"Some times to predict lie outside the readings' period, {first} to {last}. "
+            "With no reading to go on, they are marked unsupported.",
+            DataWarning,
+            stacklevel=4,
         )
 
 

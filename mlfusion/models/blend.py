@@ -5,36 +5,37 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import nnls
 
-from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.arrays import Floats
 
-_DRAWS = 50
+# The prior weights count as much as this many sensors.
+_PRIOR_SENSORS = 3
 
 
-def blend_weights(members: Floats, value: Floats, unit: Integers) -> Floats:
-    """Choose non-negative weights that sum to one, from held-out predictions.
+def blend_weights(errors: Floats, n_sensors: int, prior: Floats) -> Floats:
+    """Choose non-negative weights that sum to one, from held-out errors.
 
     This is stacked regression (Breiman 1996). The best weights for a few sensors fit their
-    luck, so they are averaged over a Bayesian bootstrap of the sensors (Rubin 1981), which
-    spreads them as far as the evidence is in doubt.
+    luck, so they are pulled towards `prior`, and the less so the more sensors there are.
 
     Parameters
     ----------
-    members : ndarray of shape (n, n_members)
-    value, unit : ndarray of shape (n,)
+    errors : ndarray of shape (n, n_members)
+    n_sensors : int
+        How many sensors the errors come from.
+    prior : ndarray of shape (n_members,)
     """
-    n_members = members.shape[1]
-    errors = members - value[:, None]
-    if n_members == 1 or not errors.any():
-        return np.full(n_members, 1 / n_members)
-    errors = errors / np.sqrt((errors**2).sum(axis=0).mean())
-    products = (errors[:, :, None] * errors[:, None]).reshape(len(errors), -1)
-    position = np.unique(unit, return_inverse=True)[1]
-    grams = np.column_stack([np.bincount(position, product) for product in products.T])
-    draws = np.random.default_rng(0).exponential(size=(_DRAWS, len(grams))) @ grams
-    return np.mean([_best(gram.reshape(n_members, -1)) for gram in draws], axis=0)
+    if not errors.any():
+        return prior
+    errors = errors / abs(errors).max()
+    gram = errors.T @ errors / (errors**2).sum(axis=0).mean()
+    best = _on_simplex(gram)
+    # On the simplex, w - prior is linear in w, so the pull is one more quadratic form.
+    departure = np.eye(len(prior)) - prior[:, None]
+    pull = _PRIOR_SENSORS / n_sensors * (best @ gram @ best)
+    return _on_simplex(gram + pull * departure.T @ departure)
 
 
-def _best(gram: Floats) -> Floats:
+def _on_simplex(gram: Floats) -> Floats:
     """Minimise ``w' gram w`` over the simplex.
 
     Adding ``(1 - sum w)^2`` and rescaling gives the same answer by non-negative least squares.

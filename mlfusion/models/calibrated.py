@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -57,9 +57,12 @@ class Fitted(NamedTuple):
 class Head:
     """The members' weights and the spread of the blend's error, fitted to held-out guesses."""
 
-    def __init__(self, guess: Guess, rows: Rows, bounds: tuple[float, float]) -> None:
+    def __init__(
+        self, guess: Guess, rows: Rows, bounds: tuple[float, float], prior: Floats
+    ) -> None:
         self.bounds = bounds
-        self.weights = blend_weights(guess.members.clip(*bounds), rows.value, rows.unit)
+        errors = guess.members.clip(*bounds) - rows.value[:, None]
+        self.weights = blend_weights(errors, len(np.unique(rows.unit)), prior)
         self.cues = Cues(rows)
         prediction = self.predict(guess)
         room = np.column_stack([prediction - bounds[0], bounds[1] - prediction])
@@ -85,10 +88,15 @@ class CalibratedModel(PointModel):
     """
 
     guarantee: bool = False
-    n_folds: int = 5
+    n_folds: int = 10
+
+    _prior: ClassVar[tuple[float, ...]] = (1.0,)  # the members' weights before any evidence
 
     def _learn(self, rows: Rows, surroundings: Surroundings) -> Learner:
         raise NotImplementedError
+
+    def _head(self, guess: Guess, rows: Rows) -> Head:
+        return Head(guess, rows, self.bounds_, np.array(self._prior))
 
     def _uses(self) -> list[str]:
         """Name the covariates that the model reads at the targets."""
@@ -99,7 +107,7 @@ class CalibratedModel(PointModel):
             raise InputError(f"n_folds must be a whole number from 2 up, not {self.n_folds!r}.")
         reserved = self._reserve(rows)
         held, guess, fold = self._cross_fit(rows[~reserved])
-        self.head_ = Head(guess, held, self.bounds_)
+        self.head_: Head = self._head(guess, held)
         if reserved.any():
             held = rows[reserved].labelled
             guess = self.fitted_.guess(held)
@@ -107,8 +115,8 @@ class CalibratedModel(PointModel):
             reach = self.head_.reach(guess, prediction)
         else:
             prediction, reach = self._cross_score(held, guess, fold)
-        self.scores_ = SensorScores.of(held.value - prediction, reach, held.unit)
-        self.support_ = Support(held, guess.around.distance, self._uses())
+        self.scores_: SensorScores = SensorScores.of(held.value - prediction, reach, held.unit)
+        self.support_: Support = Support(held, guess.around.distance, self._uses())
 
     def _reserve(self, rows: Rows) -> np.ndarray:
         """Mark the rows of the sensors that a guarantee keeps for calibration alone."""
@@ -149,9 +157,7 @@ class CalibratedModel(PointModel):
 
         def work(number: int) -> tuple[Floats, Floats]:
             others, own = fold != number, guess.take(fold == number)
-            head = (
-                Head(guess.take(others), held[others], self.bounds_) if others.any() else self.head_
-            )
+            head = self._head(guess.take(others), held[others]) if others.any() else self.head_
             prediction = head.predict(own)
             return prediction, head.reach(own, prediction)
 
@@ -167,8 +173,8 @@ class CalibratedModel(PointModel):
         enough = self.scores_.suffices(level)
         if not enough:
             warnings.warn(
-                f"A {100 * level:g}% interval needs {fewest_scores(level)} calibration sensors, and "
-                f"there are {self.scores_.n_sensors}. It assumes normal errors instead, and is "
+                f"A {100 * level:g}% interval needs {fewest_scores(level)} calibration sensors, "
+                f"and there are {self.scores_.n_sensors}. It assumes normal errors instead, and is "
                 "marked unsupported. Add sensors, or ask for a lower level.",
                 CalibrationWarning,
                 stacklevel=3,

@@ -18,7 +18,8 @@ from mlfusion.models.surroundings import Around, Surroundings
 from mlfusion.models.trees import BoostedModel
 from mlfusion.models.trend import KrigedTrend
 
-MEMBERS = ("kriging", "trend", "boosted", "idw", "step mean")
+# Each member's weight before any evidence.
+MEMBERS = {"kriging": 0.2, "trend": 0.3, "boosted": 0.3, "idw": 0.2, "step mean": 0.0}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -49,7 +50,7 @@ class FusionRegressor(BoostedModel):
         Keep a third of the sensors (at least nine) for calibration alone, and correct for
         their finite number. Coverage at an exchangeable new sensor is then guaranteed, at the
         price of wider intervals and a map that does not use those sensors.
-    n_folds : int, default 5
+    n_folds : int, default 10
         Inner folds by sensor.
     penalty : float, default 0.1
         Weight of the graph term in the trees' objective, without units.
@@ -75,11 +76,13 @@ class FusionRegressor(BoostedModel):
     ['prediction', 'lower', 'upper', 'supported']
     """
 
+    _prior = tuple(MEMBERS.values())
+
     @property
     def weights_(self) -> pd.Series:
         """The share of each member in the prediction."""
         check_is_fitted(self, "head_")
-        return pd.Series(self.head_.weights, index=MEMBERS, name="weight")
+        return pd.Series(self.head_.weights, index=list(MEMBERS), name="weight")
 
     def _learn(self, rows: Rows, surroundings: Surroundings) -> _Members:
         design = Design(rows, self.covariates_, None, "linear")

@@ -104,9 +104,9 @@ def _regular(
     counts = np.ceil((high - low) / size - 1e-9)
     if counts.prod() > MOST_CELLS:
         raise InputError(
-            f"A resolution of {resolution:g} m gives {counts[0]:,.0f} x {counts[1]:,.0f} cells, and "
-            f"the limit is {MOST_CELLS:,}. The resolution is in metres: give a coarser one, or a "
-            "smaller extent."
+            f"A resolution of {resolution:g} m gives {counts[0]:,.0f} x {counts[1]:,.0f} cells, "
+            f"and the limit is {MOST_CELLS:,}. The resolution is in metres: give a coarser one, or "
+            "a smaller extent."
         )
     x, y = (low[i] + size * (np.arange(max(counts[i], 2)) + 0.5) for i in (0, 1))
     return Lattice(x, y, crs)

@@ -26,6 +26,7 @@ class Support:
 
     def __init__(self, rows: Rows, distance: Floats, known: list[str]) -> None:
         self.farthest = float(distance[np.isfinite(distance)].max(initial=0))
+        self.complete = [name for name in known if rows.covariates[name].notna().all()]
         self.ranges = {}
         for name in set(known) & set(rows.numeric):
             low, high = rows.covariates[name].min(), rows.covariates[name].max()
@@ -36,4 +37,6 @@ class Support:
         inside = (distance <= self.farthest) & rows.axis.is_sampled(rows.time)
         for name, (low, high) in self.ranges.items():
             inside &= ~((rows.column(name) < low) | (rows.column(name) > high))
+        for name in self.complete:
+            inside &= rows.covariates[name].notna().to_numpy()
         return inside

@@ -12,6 +12,9 @@ from mlfusion.core.panel import Panel
 from mlfusion.core.rows import Rows
 from mlfusion.geostat.inverse_distance import inverse_distance
 
+# Below this many sensors, nothing can be learned about where errors are large.
+_FEWEST_SENSORS = 6
+
 
 class Around(NamedTuple):
     """The readings of each row's step: those nearby, and those of the whole network.
@@ -55,10 +58,13 @@ class Cues:
     def __init__(self, rows: Rows) -> None:
         self.low, self.high = float(rows.value.min()), float(rows.value.max())
         xy = Panel.of(rows).xy
+        self.too_few = len(np.unique(rows.unit)) < _FEWEST_SENSORS
         self.spacing = float(np.median(KDTree(xy).query(xy, 2)[0][:, 1])) if len(xy) > 1 else 1.0
 
     def __call__(self, prediction: Floats, members: Floats, around: Around) -> Floats:
         """Return shape (n, n_cues), given the members' predictions of shape (n, n_members)."""
+        if self.too_few:
+            return np.ones((len(prediction), 1))
         remote = 1 - 1 / (1 + around.distance / self.spacing)
         above, below = (prediction - self.low).clip(0), (self.high - prediction).clip(0)
         to_near, to_step = around.mean - prediction, around.step_mean - prediction

@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import approx_fprime
+from scipy.spatial.distance import cdist
+
+from mlfusion.core.frame import Frame
+from mlfusion.core.panel import Panel
+from mlfusion.geostat.inverse_distance import inverse_distance
+from mlfusion.geostat.pooled import BlockLikelihood, PooledCovariance, fit_pooled
+from mlfusion.geostat.stepwise import StepKriging
+from mlfusion.geostat.twoway import split_effects
+
+COVARIANCE = PooledCovariance(3000.0, 0.2, np.array([0.7]))
+
+
+@pytest.fixture
+def gappy(network):
+    X, y = network(n_sensors=9, n_days=6)
+    X["sensor"] = X["sensor"].replace("s001", "s000")  # one unit with two sites
+    y[np.random.default_rng(1).random(len(y)) < 0.3] = np.nan
+    frame, rows = Frame.fit(X, y, None)
+    panel = Panel.of(rows)
+    return frame.rows(X.assign(x=X.x + 300), ["clay"]), rows, panel, panel.lay_out(rows, rows.value)
+
+
+def others(rows, targets, i):
+    same_step = (rows.step == targets.step[i]) & ~np.isnan(rows.value)
+    return rows[same_step & (rows.unit != targets.unit[i])]
+
+
+def dense_kriging(known, target):
+    def covariance(a, b):
+        slope = 0.7 * np.outer(a.column("clay"), b.column("clay"))
+        return np.exp(-cdist(a.xy, b.xy) / 3000) + slope
+
+    n = len(known)
+    system = np.block(
+        [[covariance(known, known) + 0.2 * np.eye(n), np.ones((n, 1))], [np.ones(n), 0]]
+    )
+    return np.linalg.solve(system, np.append(covariance(known, target), 1))[:n] @ known.value
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_kriging_equals_a_dense_solve_without_the_rows_own_unit(gappy, training):
+    places, rows, panel, values = gappy
+    targets = rows if training else places
+    drift = panel.lay_out(rows, rows.column("clay"))[0][:, None]
+    kriging = StepKriging(COVARIANCE, panel, values[..., None], drift)
+    fast = kriging.predict(panel.locate(targets), targets.column("clay")[:, None])[:, 0]
+    slow = [dense_kriging(others(rows, targets, i), targets[[i]]) for i in range(len(targets))]
+    np.testing.assert_allclose(fast, slow, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_neighbors", [1, 3, None])
+@pytest.mark.parametrize("training", [False, True])
+def test_inverse_distance_equals_a_loop(gappy, n_neighbors, training):
+    places, rows, panel, values = gappy
+    targets = rows if training else places
+    fast = inverse_distance(panel, values, panel.locate(targets), n_neighbors)
+    for i in range(len(targets)):
+        known = others(rows, targets, i)
+        distance = cdist(known.xy, targets.xy[[i]])[:, 0]
+        near = np.argsort(distance)[:n_neighbors]
+        weights = (distance[near] + 0.1) ** -2
+        mean = np.average(known.value[near], weights=weights)
+        variance = np.average((known.value[near] - mean) ** 2, weights=weights)
+        assert (fast.mean[i], fast.spread[i]) == pytest.approx((mean, variance**0.5), abs=1e-6)
+
+
+def test_the_likelihoods_gradient_matches_finite_differences():
+    random = np.random.default_rng(0)
+    values = np.where(random.random((5, 12)) < 0.2, np.nan, random.normal(size=(5, 12)))
+    blocks = np.arange(5), np.tile(np.arange(12), (5, 1)), random.random(5)
+    likelihood = BlockLikelihood(random.random((12, 2)), values, random.random((12, 2)), *blocks)
+    logs = np.array([-0.5, -1.0, 0.3, -2.0])
+    numeric = approx_fprime(logs, lambda point: likelihood(point)[0], 1e-7)
+    np.testing.assert_allclose(likelihood(logs)[1], numeric, atol=1e-5)
+
+
+def test_the_pooled_fit_recovers_a_covariance_whatever_each_steps_scale():
+    random = np.random.default_rng(0)
+    xy = random.uniform(0, 10_000, (80, 2))
+    root = np.linalg.cholesky(np.exp(-cdist(xy, xy) / 1500) + 0.25 * np.eye(80))
+    values = random.normal(size=(150, 80)) @ root.T * random.uniform(1, 9, (150, 1)) + 1000
+    fitted = fit_pooled(xy, values)
+    assert (fitted.range, fitted.nugget) == pytest.approx((1500, 0.25), rel=0.3)
+
+
+def test_offsets_are_not_confused_with_the_seasons_that_a_site_missed():
+    values = np.add.outer(np.linspace(0, 100, 200), [-1.0, 0.0, 1.0])
+    values[:100, 0] = np.nan
+    assert split_effects(values).site == pytest.approx([-1, 0, 1], abs=0.03)
+
+
+def test_a_step_outside_the_record_is_missing(gappy):
+    _, rows, panel, values = gappy
+    late = Frame.fit(pd.DataFrame({"x": [5e5], "y": 5e6, "time": "2030-01-01"}), None, None)[1]
+    kriging = StepKriging(fit_pooled(panel.xy, values), panel, values[..., None])
+    assert np.isnan(kriging.predict(panel.locate(late))).all()
+    assert np.isfinite(kriging.predict(panel.locate(rows))).all()

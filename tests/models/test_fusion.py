@@ -1,0 +1,98 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+
+from mlfusion import FusionRegressor, InputError
+from mlfusion.core.frame import Frame
+from mlfusion.models import IDWRegressor
+from mlfusion.models.blend import blend_weights
+from mlfusion.models.trend import KrigedTrend
+
+
+def rmse(model, X, y, new):
+    return np.sqrt(np.mean((model.fit(X[~new], y[~new]).predict(X[new]) - y[new]) ** 2))
+
+
+def test_a_covariate_helps_only_where_it_is_declared_known(network):
+    X, y = network(n_sensors=60)
+    new = X["sensor"] >= "s040"
+    known, unknown = FusionRegressor(known=["clay"], n_folds=4), FusionRegressor(n_folds=4)
+    assert rmse(known, X, y, new) < 0.8 * rmse(unknown, X, y, new)
+    np.testing.assert_array_equal(unknown.predict(X.assign(clay=99)), unknown.predict(X))
+    assert known.weights_[["trend", "boosted"]].sum() > 0.7
+    for strange in (99, np.nan):
+        assert not known.predict_table(X.assign(clay=strange))["supported"].any()
+
+
+def test_the_trend_finds_the_slope_of_a_changing_covariate_with_gaps(network):
+    X, y = network(n_sensors=30, n_days=40)
+    random = np.random.default_rng(0)
+    swi = random.normal(size=len(X))
+    rows = Frame.fit(X, y + 3 * swi, None)[1]
+    trend = KrigedTrend(rows, np.where(random.random(len(X)) < 0.1, np.nan, swi)[:, None])
+    assert trend.slopes / trend.scale == pytest.approx([3], rel=0.1)
+
+
+def test_calibration_errors_come_from_models_that_never_saw_the_sensor(network):
+    X, y = network()
+    model = FusionRegressor(n_folds=3, n_estimators=20).fit(X, y)
+    own = (X["sensor"] == "s003").to_numpy()
+    guesses = []
+    for shift in (0, 1000):
+        rows = Frame.fit(X.assign(clay=X["clay"] + shift * own), y + shift * own, None)[1]
+        held, guess, _ = model._cross_fit(rows)
+        guesses.append(guess.members[held.unit == rows.unit[own][0]])
+    np.testing.assert_array_equal(*guesses)
+
+
+@pytest.mark.parametrize(
+    ("model", "n_networks", "low", "high"),
+    [
+        (FusionRegressor(known=["clay"], n_estimators=10, n_folds=4, n_jobs=1), 25, 0.87, 0.94),
+        (IDWRegressor(n_folds=4, n_jobs=1), 40, 0.87, 0.94),
+        (IDWRegressor(n_folds=3, n_jobs=1, guarantee=True), 40, 0.9, 0.99),
+    ],
+    ids=["fusion", "idw", "guarantee"],
+)
+def test_intervals_hold_at_unseen_sensors_over_many_networks(network, model, n_networks, low, high):
+    covered = []
+    for seed in range(n_networks):
+        X, y = network(seed, n_sensors=90, n_days=6, offset=1.0)
+        new = X["sensor"] >= "s030"
+        table = model.fit(X[~new], y[~new]).predict_table(X[new])
+        covered.append(y[new].between(table["lower"], table["upper"]).mean())
+    assert low < np.mean(covered) < high
+
+
+def test_a_guarantee_keeps_its_calibration_sensors_out_of_the_model(network):
+    X, y = network(n_sensors=30)
+    model = IDWRegressor(guarantee=True).fit(X, y)
+    assert (model.scores_.n_sensors, len(model.fitted_.surroundings.panel.sites)) == (10, 20)
+
+
+def test_blend_weights_tend_to_the_best_convex_ones_and_start_from_the_prior():
+    random = np.random.default_rng(0)
+    errors = random.normal(size=(200, 3)) * [1, 2, 3] + random.normal(size=(200, 1))
+    prior = np.array([0.0, 0.0, 1.0])
+    best = minimize(
+        lambda w: np.mean((errors @ w) ** 2),
+        prior,
+        bounds=[(0, 1)] * 3,
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+    ).x
+    assert blend_weights(errors, 10**6, prior) == pytest.approx(best, abs=1e-3)
+    assert blend_weights(errors, 2, prior)[2] > best[2] + 0.1
+
+
+def test_a_lattice_covers_the_sensors_box_or_the_extent(network):
+    X, y = network()
+    model = IDWRegressor(crs="EPSG:32632").fit(X, y)
+    result = model.predict_grid(resolution=100)
+    assert result["x"].min() == pytest.approx(X["x"].min() - 0.1 * np.ptp(X["x"]), abs=100)
+    boxed = model.predict_grid(resolution=500, extent=(500_000, 5_000_000, 502_000, 5_001_000))
+    assert boxed["x"].values.tolist() == [500_250, 500_750, 501_250, 501_750]
+    assert len(model.steps("2022-03-02/2022-03-05")) == 4
+    assert model.steps() == pd.Timestamp("2022-03-12")
+    with pytest.raises(InputError, match="in metres"):
+        model.predict_grid(resolution=0.001)
