@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers
@@ -81,6 +83,12 @@ class Panel:
                 "each sensor one pair of coordinates, or use a part of the record."
             )
         return cls(steps, sites, rows.unit[first], rows.xy[first])
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance in metres from a site to its nearest neighbour; 1 if alone."""
+        nearest = KDTree(self.xy).query(self.xy, 2)[0][:, 1]
+        return float(np.median(nearest)) if len(self.xy) > 1 else 1.0
 
     def lay_out(self, rows: Rows, values: Floats) -> Floats:
         """Average the rows' values into shape (n_steps, n_sites), with NaN where none is."""

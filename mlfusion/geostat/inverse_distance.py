@@ -30,6 +30,7 @@ def inverse_distance(
     targets: Targets,
     n_neighbors: int | None = None,
     power: float = 2.0,
+    nearest: float = 0.0,
 ) -> Neighbourhood:
     """Average the nearest readings of each row's step, leaving a training row's unit out.
 
@@ -43,8 +44,12 @@ def inverse_distance(
         By default all sites count, which gives a surface without edges.
     power : float
         The weights are ``distance ** -power``; with 0 this is the step's plain mean.
+    nearest : float
+        Metres. Sites much closer than this count as this far, which rounds off the peak
+        that the surface would otherwise have at each of them.
     """
-    weights = (targets.distance + _EPSILON) ** -power
+    distance = np.sqrt(targets.distance**2 + nearest**2) if nearest else targets.distance
+    weights = (distance + _EPSILON) ** -power
     trained = np.flatnonzero(targets.own >= 0)
     weights[trained] *= panel.units != panel.units[targets.own[trained], None]
 

@@ -168,12 +168,24 @@ class PointModel(RegressorMixin, TableEstimator):
             The four columns of `predict_table`, with dimensions (y, x) for one time and
             otherwise (time, y, x), and with their CRS and units.
         """
+        return self._map(self.predict_table, like, time, resolution, extent, confidence_level)
+
+    def _map(
+        self,
+        predict_table: Callable[[pd.DataFrame, float], pd.DataFrame],
+        like: Any,
+        time: Any,
+        resolution: float | None,
+        extent: Sequence[float] | None,
+        confidence_level: float,
+    ) -> xr.Dataset:
+        """Lay out a map and fill it, with this model's intervals or a calibrator's."""
         check_is_fitted(self, "readings_")
         check_level(confidence_level)
         check_mappable(self.covariates_.columns)
         projection, sites = self.frame_.projection, self.readings_.native[self.readings_.places[0]]
         return draw_map(
-            lambda places: self.predict_table(places, confidence_level),
+            lambda places: predict_table(places, confidence_level),
             lattice_around(sites, projection, like, resolution, extent),
             projection.crs,
             self.steps(time) if self.frame_.timed or time is not None else None,

@@ -54,6 +54,14 @@ class Fitted(NamedTuple):
         return Guess(self.learner.predict(rows, around), around)
 
 
+class HeldOut(NamedTuple):
+    """Readings, with the predictions and reaches of models that never saw their sensors."""
+
+    rows: Rows
+    prediction: Floats
+    reach: Floats
+
+
 class Head:
     """The members' weights and the spread of the blend's error, fitted to held-out guesses."""
 
@@ -115,6 +123,7 @@ class CalibratedModel(PointModel):
             reach = self.head_.reach(guess, prediction)
         else:
             prediction, reach = self._cross_score(held, guess, fold)
+        self.held_out_: HeldOut = HeldOut(held, prediction, reach)
         self.scores_: SensorScores = SensorScores.of(held.value - prediction, reach, held.unit)
         self.support_: Support = Support(held, guess.around.distance, self._uses())
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from mlfusion.core.arrays import Floats
 from mlfusion.core.rows import Rows
+from mlfusion.features import KNNField
 from mlfusion.models.calibrated import CalibratedModel
 from mlfusion.models.surroundings import Around, Surroundings
 
@@ -18,13 +21,17 @@ class IDWRegressor(CalibratedModel):
     the same way. It uses no grid or covariate, and so shows what those are worth.
     """
 
-    def _learn(self, rows: Rows, surroundings: Surroundings) -> _NearbyMean:
-        return _NearbyMean()
+    def _learn(self, rows: Rows, surroundings: Surroundings) -> _Weighted:
+        return _Weighted(rows)
 
     def _uses(self) -> list[str]:
         return []
 
 
-class _NearbyMean:
+class _Weighted:
+    def __init__(self, rows: Rows) -> None:
+        self.field = KNNField(n_neighbors=None)._learn(rows)
+
     def predict(self, rows: Rows, around: Around) -> Floats:
-        return around.mean[:, None]
+        mean = self.field._build(rows)["value_knn"]
+        return np.where(np.isnan(mean), around.mean, mean)[:, None]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats
 from mlfusion.core.panel import Panel
@@ -41,7 +40,8 @@ class Surroundings:
     def around(self, rows: Rows) -> Around:
         """Summarise the readings of each row's step."""
         targets = self.panel.locate(rows)
-        near = inverse_distance(self.panel, self.values, targets)
+        # Without rounding, intervals would close at each sensor, where nothing calibrated them.
+        near = inverse_distance(self.panel, self.values, targets, nearest=self.panel.spacing / 2)
         everywhere = inverse_distance(self.panel, self.values, targets, power=0)
         return Around(
             np.nan_to_num(near.mean, nan=self.mean),
@@ -57,9 +57,8 @@ class Cues:
 
     def __init__(self, rows: Rows) -> None:
         self.low, self.high = float(rows.value.min()), float(rows.value.max())
-        xy = Panel.of(rows).xy
+        self.spacing = Panel.of(rows).spacing
         self.too_few = len(np.unique(rows.unit)) < _FEWEST_SENSORS
-        self.spacing = float(np.median(KDTree(xy).query(xy, 2)[0][:, 1])) if len(xy) > 1 else 1.0
 
     def __call__(self, prediction: Floats, members: Floats, around: Around) -> Floats:
         """Return shape (n, n_cues), given the members' predictions of shape (n, n_members)."""

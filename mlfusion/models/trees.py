@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.core.arrays import Floats
@@ -22,6 +26,13 @@ class BoostedModel(CalibratedModel):
     n_estimators: int = 100
     learning_rate: float = 0.08
     max_depth: int = 4
+
+    @property
+    def feature_importances_(self) -> pd.Series:
+        """Each feature's share of the trees' total gain."""
+        check_is_fitted(self, "fitted_")
+        learner: Any = self.fitted_.learner
+        return pd.Series(learner.trees.feature_importances_, index=learner.feature_names)
 
     def _trees(self) -> LaplacianXGBRegressor:
         return LaplacianXGBRegressor(

@@ -9,6 +9,7 @@ import numpy as np
 from mlfusion.core.arrays import Floats
 from mlfusion.core.panel import Panel
 from mlfusion.core.rows import Rows
+from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.pooled import fit_pooled
 from mlfusion.geostat.stepwise import StepKriging
 from mlfusion.geostat.twoway import split_effects
@@ -51,6 +52,7 @@ class KrigedTrend:
         values = panel.lay_out(rows, rows.value)
         present = ~np.isnan(values)
         drift, changing = self._standardise(rows, design)
+        self.drift = drift
 
         effects = split_effects(values)
         daily = fit_pooled(panel.xy, values - effects.site, drift)
@@ -77,7 +79,12 @@ class KrigedTrend:
         """Predict any rows. Training rows are predicted from the other units."""
         targets = self.panel.locate(rows)
         standard = (design.clip(self.low, self.high) - self.centre) / self.scale
-        drift = np.nan_to_num(standard[:, self.static])
+        drift = standard[:, self.static]
+        # A missing covariate takes its value from the sites nearby, and so has no effect.
+        for term in np.flatnonzero(np.isnan(drift).any(axis=0)):
+            nearby = inverse_distance(self.panel, self.drift[None, :, term], targets.timeless())
+            drift[:, term] = np.where(np.isnan(drift[:, term]), nearby.mean, drift[:, term])
+        drift = np.nan_to_num(drift)
         kriged = self.daily.predict(targets, drift)
         kriged = np.where(np.isnan(kriged), self.usual, kriged)
         offset = np.nan_to_num(self.lasting.predict(targets.timeless(), drift)[:, 0])
