@@ -15,7 +15,9 @@ def fuse(
     units: options.Units = None,
     ignore: options.Ignore = None,
     known: options.Known = None,
-    model: options.Model = "fusion",
+    model: options.Model = None,
+    calibrator: options.Calibrator = None,
+    config: options.Config = None,
     level: options.Level = 0.9,
     minimum: options.Minimum = None,
     maximum: options.Maximum = None,
@@ -33,16 +35,15 @@ def fuse(
     """Fuse sensors with grids, and predict on a map or at given places."""
     with terminal():
         from mlfusion.cli import inputs
+        from mlfusion.cli.estimators import build_model
         from mlfusion.cli.outputs import Outputs
         from mlfusion.cli.targets import choose_target
         from mlfusion.io.grids import open_grids
-        from mlfusion.models.registry import model_class
 
         sources = [sensors, at, like, *(grid or ())]
         outputs = Outputs(out, figure, no_figure, is_map=at is None, sources=sources)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
-        regressor = model_class(model)
 
         readings = inputs.load_readings(sensors, value=value, units=units, ignore=ignore or ())
         inputs.check_covariates("--known", known or (), readings, sensors)
@@ -51,7 +52,10 @@ def fuse(
         )
         grids = open_grids(grid)
 
-        fitted = regressor(
+        fitted = build_model(
+            model,
+            calibrator=calibrator,
+            config=config,
             grids=grids,
             crs=crs,
             bounds=bounds,

@@ -41,7 +41,17 @@ Known = Annotated[
     _option("--known", "COLUMN", "Covariate that is known at the targets. Repeatable."),
 ]
 
-Model = Annotated[str, _option("--model", "NAME", "fusion, xgboost or idw.")]
+Model = Annotated[str | None, _option("--model", "NAME", "fusion (default), xgboost or idw.")]
+Calibrator = Annotated[
+    str | None,
+    _option(
+        "--calibrator",
+        "NAME",
+        "global, local, rolling, sensor, stlscp, adaptive, mapie-split, mapie-cross or "
+        "mapie-quantile, in place of the default intervals.",
+    ),
+]
+Config = Annotated[Path | None, _option("--config", "FILE", "TOML settings from mlfusion sweep.")]
 Level = Annotated[
     float, _option("--level", "SHARE", "Share of new readings the interval should cover.")
 ]

@@ -1,0 +1,47 @@
+"""Build the estimator that ``--model``, ``--calibrator`` and ``--config`` describe."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from mlfusion.core.errors import InputError
+from mlfusion.models.registry import model_class
+
+
+def build_model(
+    name: str | None, *, calibrator: str | None = None, config: Path | None = None, **settings: Any
+) -> Any:
+    """Return the unfitted model, inside its calibrator if it has one.
+
+    A name on the command line wins over the file's. The file's settings reach only the model
+    and the calibrator that they were written for.
+    """
+    tuned, tuned_calibrator = {}, {}
+    if config is not None:
+        from mlfusion.validation.settings import read_settings
+
+        saved = read_settings(config)
+        name = name or saved.model_name
+        calibrator = calibrator or saved.calibrator_name
+        tuned = saved.model if (saved.model_name or "fusion") == (name or "fusion") else {}
+        tuned_calibrator = saved.calibrator if saved.calibrator_name == calibrator else {}
+    model = model_class(name or "fusion")()
+    # A flag that is off, or an empty list, asks nothing of a model that lacks the setting.
+    given = {key: value for key, value in settings.items() if value or key in model.get_params()}
+    if strangers := sorted(set(tuned | given) - set(model.get_params())):
+        raise InputError(
+            f"Model {name or 'fusion'!r} has no setting {strangers[0]!r}. "
+            "Leave it out, or choose another model."
+        )
+    model.set_params(**tuned | given)
+    if calibrator is None:
+        return model
+    if settings.get("guarantee"):
+        raise InputError(
+            "--guarantee is for the model's own intervals, which a calibrator replaces. "
+            "Give one of them."
+        )
+    from mlfusion.conformal.registry import make_calibrator
+
+    return make_calibrator(calibrator, model, **tuned_calibrator)
