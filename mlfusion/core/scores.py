@@ -1,0 +1,58 @@
+"""Score predictions and intervals against the readings."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlfusion.core.arrays import Floats
+
+
+def measure(
+    value: ArrayLike, prediction: ArrayLike, lower: ArrayLike, upper: ArrayLike, level: float
+) -> dict[str, float]:
+    """Pool the scores of some predictions, with equal weight for each reading.
+
+    Parameters
+    ----------
+    value : array-like of shape (n,)
+        The readings. A row without one is left out; a missing prediction gives missing scores.
+    prediction, lower, upper : array-like of shape (n,)
+    level : float
+        The share of the readings that the intervals promised to cover.
+
+    Returns
+    -------
+    dict
+        ``rmse``, ``mae``, ``bias`` (prediction minus reading), ``r2``, ``coverage``, ``width``
+        and ``interval_score``. A score that is undefined is NaN.
+    """
+    table = np.array([value, prediction, lower, upper], dtype=float)
+    value, prediction, lower, upper = table[:, ~np.isnan(table[0])]
+    error = prediction - value
+    varies = value.size and np.ptp(value) > 0
+    return {
+        "rmse": _mean(error**2) ** 0.5,
+        "mae": _mean(np.abs(error)),
+        "bias": _mean(error),
+        "r2": 1 - _mean(error**2) / float(np.var(value)) if varies else np.nan,
+        "coverage": _mean(covered(value, lower, upper)),
+        "width": _mean(upper - lower),
+        "interval_score": _mean(interval_score(value, lower, upper, level)),
+    }
+
+
+def covered(value: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Return 1 inside the interval or at its ends, 0 outside it, and NaN without one."""
+    is_missing = np.isnan(value) | np.isnan(lower) | np.isnan(upper)
+    return np.where(is_missing, np.nan, (lower <= value) & (value <= upper))
+
+
+def interval_score(value: Floats, lower: Floats, upper: Floats, level: float) -> Floats:
+    """Return each width plus the penalty for a miss (Gneiting and Raftery 2007)."""
+    miss = np.maximum(lower - value, 0) + np.maximum(value - upper, 0)
+    return upper - lower + 2 / (1 - level) * miss
+
+
+def _mean(numbers: Floats) -> float:
+    return float(numbers.mean()) if numbers.size else np.nan
