@@ -1,0 +1,147 @@
+"""Settings of a model and a calibrator, as the TOML file that ``--config`` takes."""
+
+from __future__ import annotations
+
+import json
+import os
+import tomllib
+from dataclasses import dataclass, field
+from math import inf
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mlfusion.core.errors import InputError
+from mlfusion.io.atomic import atomic_path
+from mlfusion.models.registry import model_class
+
+# These describe the data or the run, and each has an option of its own.
+_NOT_SETTINGS = {"grids", "crs", "bounds", "known", "random_state", "n_jobs", "guarantee"}
+
+
+class _Range(NamedTuple):
+    kinds: tuple[type, ...]
+    least: float
+    most: float
+    words: str
+
+
+_COUNT = _Range((int,), 1, inf, "a whole number from 1 up")
+_POSITIVE = _Range((int, float), 1e-300, inf, "a number above 0")
+_FROM_ZERO = _Range((int, float), 0, 1e300, "a number from 0 up")
+_RANGES = {
+    "n_estimators": _COUNT,
+    "n_neighbors": _COUNT,
+    "max_depth": _COUNT,
+    "n_folds": _Range((int,), 2, inf, "a whole number from 2 up"),
+    "learning_rate": _Range((int, float), 1e-300, 1, "a number above 0 and at most 1"),
+    "penalty": _FROM_ZERO,
+    "shrinkage": _FROM_ZERO,
+    "space_bandwidth": _POSITIVE,
+    "time_bandwidth": _POSITIVE,
+    "window": _COUNT,
+}
+_DURATIONS = {"time_bandwidth", "window"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Keyword arguments for a model and for its calibrator.
+
+    Attributes
+    ----------
+    model_name, calibrator_name : str or None
+        The names that ``--model`` and ``--calibrator`` take.
+    model, calibrator : dict
+        The settings of each.
+    """
+
+    model_name: str | None = None
+    model: dict[str, Any] = field(default_factory=dict)
+    calibrator_name: str | None = None
+    calibrator: dict[str, Any] = field(default_factory=dict)
+
+
+def read_settings(path: str | os.PathLike[str]) -> Settings:
+    """Read and check a TOML file with the tables ``[model]`` and ``[calibrator]``.
+
+    Either may be absent. Each holds a ``name`` and that estimator's keyword arguments.
+    """
+    try:
+        tables = tomllib.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from error
+    except ValueError as error:
+        raise InputError(
+            f"{path} is not TOML: {error}. Correct it, or give the settings.toml of a sweep."
+        ) from error
+    try:
+        return _checked(tables)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def write_settings(settings: Settings, path: str | os.PathLike[str]) -> None:
+    """Write settings for `read_settings`, whole or not at all."""
+    tables = {
+        "model": {"name": settings.model_name} | settings.model,
+        "calibrator": {"name": settings.calibrator_name} | settings.calibrator,
+    }
+    blocks = []
+    for title, table in tables.items():
+        # TOML has no null; an absent key means the default.
+        lines = [f"{key} = {_spell(value)}\n" for key, value in table.items() if value is not None]
+        if lines:
+            blocks.append(f"[{title}]\n{''.join(lines)}")
+    text = "\n".join(blocks)
+    _checked(tomllib.loads(text))
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _spell(value: Any) -> str:
+    value = value.item() if hasattr(value, "item") else value
+    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+
+
+def _checked(tables: dict[str, Any]) -> Settings:
+    for title, table in tables.items():
+        if title not in ("model", "calibrator") or not isinstance(table, dict):
+            raise InputError(f"{title!r} is unknown. Put settings under [model] or [calibrator].")
+        if not isinstance(table.get("name", ""), str):
+            raise InputError(f"[{title}] name is {table['name']!r}. Give a name in quotes.")
+    model, calibrator = dict(tables.get("model", {})), dict(tables.get("calibrator", {}))
+    model_name, calibrator_name = model.pop("name", None), calibrator.pop("name", None)
+    estimator = model_class("fusion" if model_name is None else model_name)()
+    _check_table("model", model, estimator.get_params(deep=False))
+    if calibrator_name is not None:
+        from mlfusion.conformal.registry import make_calibrator
+
+        defaults = make_calibrator(calibrator_name, estimator).get_params(deep=False)
+        _check_table("calibrator", calibrator, defaults)
+    elif calibrator:
+        raise InputError('[calibrator] has settings but no name. Add one, such as name = "stlscp".')
+    return Settings(model_name, model, calibrator_name, calibrator)
+
+
+def _check_table(title: str, table: dict[str, Any], defaults: dict[str, Any]) -> None:
+    choices = sorted(set(defaults) - _NOT_SETTINGS - {"estimator"})
+    for key, value in table.items():
+        if key not in choices:
+            remedy = f"Choose from {', '.join(choices)}" if choices else "Remove it"
+            raise InputError(f"[{title}] has no setting {key!r}. {remedy}.")
+        if wanted := _wanted(key, value, defaults[key]):
+            raise InputError(f"[{title}] {key} is {value!r}. Give {wanted}.")
+
+
+def _wanted(key: str, value: Any, default: Any) -> str | None:
+    """Describe what the setting takes, if `value` is not that."""
+    if key in _DURATIONS and isinstance(value, str):
+        return None  # the calibrator reads durations, once it knows the time step
+    if key in _RANGES:
+        kinds, least, most, words = _RANGES[key]
+        return None if type(value) in kinds and least <= value <= most else words
+    if isinstance(default, bool):
+        return None if isinstance(value, bool) else "true or false"
+    if isinstance(default, int | float):
+        return None if type(value) in (int, float) and value == value else "a number"
+    return "one value, not a table" if isinstance(value, dict) else None
