@@ -42,16 +42,21 @@ def choose_target(
     if time is not None:
         _check_time(time, readings, crs)
     if at is not None:
-        return Places(at, readings, time)
+        return Places(at, readings, crs, time)
     return Cells(readings, crs, like, resolution, _edges(extent), time)
 
 
 class Places:
     """The rows of ``--at``, which come back as they were written, with the results added."""
 
-    def __init__(self, path: Path, readings: pd.DataFrame, time: str | None) -> None:
+    def __init__(
+        self, path: Path, readings: pd.DataFrame, crs: str | None, time: str | None
+    ) -> None:
         self._path, self._time = path, time
-        self._written, places = read_places(path)
+        frame, _ = Frame.fit(readings, None, crs)
+        text = [name for name, levels in frame.levels.items() if levels is not None]
+        daily = frame.axis.daily if frame.timed and time is None else None
+        self._written, places = read_places(path, text=text, daily=daily)
         if taken := [name for name in _RESULTS if name in self._written.columns]:
             raise InputError(
                 f"{path} already has a column {taken[0]!r}, which the results would replace. "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,10 +14,10 @@ from pandas.api.types import infer_dtype, is_numeric_dtype
 
 from mlfusion.core.arrays import Floats, Times
 from mlfusion.core.crs import Projection
-from mlfusion.core.errors import InputError
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.rows import Rows
 from mlfusion.core.sites import number_sites
-from mlfusion.core.steps import TimeAxis
+from mlfusion.core.steps import TimeAxis, snap_to_midnight
 from mlfusion.core.timestamps import parse_times
 
 RESERVED = ("sensor", "time", "x", "y", "value")
@@ -56,6 +57,11 @@ class Frame:
         timed = "time" in X.columns
         time = _times(X, timed)
         axis = TimeAxis.of(time, site)
+        if axis.daily:
+            time = snap_to_midnight(time)
+            axis = TimeAxis.of(time, site)
+        if not timed:
+            _check_timeless(X)
         levels = {str(name): _levels(X[name]) for name in X.columns if name not in RESERVED}
         frame = cls(projection, axis, timed, levels)
         covariates = frame._covariates(X, levels)
@@ -66,7 +72,7 @@ class Frame:
     def rows(self, X: pd.DataFrame, covariates: Collection[str] = ()) -> Rows:
         """Read places to predict, with the named covariates of training."""
         native = coordinates(X)
-        time = _times(X, self.timed)
+        time = _times(X, self.timed, self.axis.daily)
         nowhere = np.full(len(X), -1)
         return Rows(
             xy=self.projection.to_metres(native),
@@ -123,12 +129,25 @@ def coordinates(X: pd.DataFrame) -> Floats:
     return points
 
 
-def _times(X: pd.DataFrame, timed: bool) -> Times:
+def _times(X: pd.DataFrame, timed: bool, daily: bool | None = None) -> Times:
     if not timed:
         return np.zeros(len(X), dtype="datetime64[ns]")
     if "time" not in X.columns:
         raise InputError("The places have no column 'time'. Add the time to predict at each.")
-    return parse_times(X["time"]) if len(X) else np.zeros(0, dtype="datetime64[ns]")
+    return parse_times(X["time"], daily=daily) if len(X) else np.zeros(0, dtype="datetime64[ns]")
+
+
+def _check_timeless(X: pd.DataFrame) -> None:
+    """Keep a series whose times went astray from passing silently for one step."""
+    for name in X.select_dtypes(["datetime", "datetimetz"]):
+        raise InputError(f"X has no column 'time', but {name!r} holds times. Rename it 'time'.")
+    if "sensor" in X.columns and X["sensor"].duplicated().mean() >= 0.5:
+        warnings.warn(
+            "The readings have no column 'time', yet sensors repeat, so all are averaged as one "
+            "step. Add the times if they are a series.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def _values(y: ArrayLike | None, n_rows: int) -> Floats:

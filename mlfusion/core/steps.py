@@ -33,9 +33,12 @@ class TimeAxis:
         """Find the step from the usual wait between two readings at one site."""
         stamps = time.astype("datetime64[ns]").astype(np.int64)
         order = np.lexsort((stamps, site))
-        waits = np.diff(stamps[order])[np.diff(site[order]) == 0]
-        waits = waits[waits > 0]
-        usual = int(np.quantile(waits, 0.5, method="lower")) if waits.size else _DAY
+        waits = np.diff(stamps[order])
+        counted = (np.diff(site[order]) == 0) & (waits > 0)
+        # Each site has one vote, and one that was read only once votes for a day.
+        votes = pd.Series(waits[counted]).groupby(site[order][1:][counted])
+        by_site = votes.quantile(0.5, interpolation="lower").reindex(np.unique(site))
+        usual = int(np.quantile(by_site.fillna(_DAY), 0.5, method="lower"))
         if usual < 0.75 * _DAY:
             nearest = int(_USUAL_STEPS[abs(np.log(_USUAL_STEPS / usual)).argmin()])
             length = nearest if abs(nearest / usual - 1) < 0.1 else usual
@@ -48,6 +51,11 @@ class TimeAxis:
             return cls(0, 1, "M")
         length = int(np.gcd.reduce(np.diff(days).astype(int))) if len(days) > 2 else 1
         return cls(int(days[0].astype(int)) % length, length, "D")
+
+    @property
+    def daily(self) -> bool:
+        """Whether the steps are made of whole days."""
+        return self.unit != "ns"
 
     def index(self, time: Times) -> Integers:
         """Return the number of the step that holds each time."""
@@ -71,3 +79,12 @@ class TimeAxis:
             return float(duration)
         nanoseconds = {"ns": 1, "D": _DAY, "M": 30.436875 * _DAY}[self.unit] * self.length
         return pd.Timedelta(duration).as_unit("ns").value / nanoseconds
+
+
+def snap_to_midnight(time: Times) -> Times:
+    """Round daily stamps that drift to both sides of midnight, which would split a day in two."""
+    nearest = (time + np.timedelta64(12, "h")).astype("datetime64[D]").astype("datetime64[ns]")
+    minutes = (time - nearest) / np.timedelta64(1, "m")
+    close = abs(minutes) <= 30
+    drifts = close.mean() >= 0.9 and (minutes[close] < 0).any() and (minutes[close] >= 0).any()
+    return np.where(close, nearest, time) if drifts else time

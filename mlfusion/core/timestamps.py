@@ -38,11 +38,11 @@ _DATE_ORDERS = (
 _NAMED_MONTHS = ("%d %b %Y", "%b %d %Y", "%Y %b %d")
 
 
-def parse_times(values: Any, source: str = "time") -> _Times:
+def parse_times(values: Any, source: str = "time", daily: bool | None = None) -> _Times:
     """Read times as UTC, without ever guessing between day and month.
 
     Times with an offset are converted to UTC, and those without one are taken as they are.
-    If every time is a local midnight, the times are those local days and do not shift.
+    If nine times in ten are a local midnight, the times are local days and do not shift.
 
     Parameters
     ----------
@@ -51,6 +51,9 @@ def parse_times(values: Any, source: str = "time") -> _Times:
     source : str
         What an error calls the values. Rows are counted from 1, unless `values` is a Series
         whose index is named ``line`` or ``row``.
+    daily : bool, optional
+        Whether the times belong to a record of days or longer steps, where that is known. Each
+        local midnight is then its local day, or is converted, whatever the other times are.
 
     Returns
     -------
@@ -94,7 +97,12 @@ def parse_times(values: Any, source: str = "time") -> _Times:
     else:
         local, utc = _read_text(pd.Series(distinct).astype(str).str.strip(), refuse_distinct)
     days = local.astype("datetime64[D]").astype("datetime64[ns]")
-    return (days if _all_start_a_day(local - days, local - utc, utc) else utc)[codes]
+    starts = _starts_a_day(local - days, local - utc, utc)
+    if daily is not None:
+        return np.where(starts & daily, days, utc)[codes]
+    return (np.where(starts, days, local) if starts[codes].sum() >= 0.9 * len(codes) else utc)[
+        codes
+    ]
 
 
 def _nanoseconds(times: _Times, refuse: _Refusal) -> _Times:
@@ -106,14 +114,12 @@ def _nanoseconds(times: _Times, refuse: _Refusal) -> _Times:
     return times.astype("datetime64[ns]", copy=False)
 
 
-def _all_start_a_day(clock: NDArray[Any], offset: NDArray[Any], utc: _Times) -> bool:
-    midnight = clock == 0 * _HOUR
-    if midnight.all() or not midnight.any():
-        return bool(midnight.all())
+def _starts_a_day(clock: NDArray[Any], offset: NDArray[Any], utc: _Times) -> NDArray[np.bool_]:
     # Where clocks go forward at midnight, as in Chile, that one day starts at 01:00.
     order = np.argsort(utc)
-    forward = np.diff(offset[order], prepend=offset[order[:1]]) == _HOUR
-    return bool((midnight[order] | (forward & (clock[order] == _HOUR))).all())
+    forward = np.zeros(len(utc), dtype=bool)
+    forward[order] = np.diff(offset[order], prepend=offset[order[:1]]) == _HOUR
+    return (clock == 0 * _HOUR) | (forward & (clock == _HOUR))
 
 
 def _read_text(text: pd.Series, refuse: _Refusal) -> tuple[_Times, _Times]:

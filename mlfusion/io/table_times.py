@@ -33,11 +33,11 @@ def time_columns(cells: pd.DataFrame, source: str) -> list[str]:
     return names
 
 
-def read_time(parts: pd.DataFrame, source: str) -> NDArray[np.datetime64]:
+def read_time(parts: pd.DataFrame, source: str, daily: bool | None) -> NDArray[np.datetime64]:
     """Read the columns that `time_columns` gave as UTC."""
     where = f"{source}, column {listed(list(parts))}"
     written = parts.iloc[:, 0] if parts.shape[1] == 1 else _joined(parts, source)
-    times = parse_times(written, where)
+    times = parse_times(written, where, daily)
     if (
         any(_LOCAL_ZONE.fullmatch(header_units(name) or "") for name in parts)
         and (times != times.astype("datetime64[D]")).any()
@@ -54,12 +54,12 @@ def read_time(parts: pd.DataFrame, source: str) -> NDArray[np.datetime64]:
 
 def refuse_unnamed_time(table: pd.DataFrame, source: str) -> None:
     """Keep a series whose time went unrecognised from passing for a single step."""
-    for name, column in table.drop(columns=["x", "y", "value"]).items():
+    for name, column in table.drop(columns=["x", "y", "value"], errors="ignore").items():
         calendar = plain_name(name) in ("year", "month", "day", "doy", "week")
         if _holds_dates(column) or (calendar and column.nunique() > 1):
             raise InputError(
                 f"{source} has no time column, but {name!r} seems to hold times. Give the dates "
-                "of the readings in a column called 'time', or remove this one."
+                "of the rows in a column called 'time', or remove this one."
             )
 
 

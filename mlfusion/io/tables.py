@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -75,13 +76,19 @@ def read_sensors(path: str | os.PathLike[str], *, value: str | None = None) -> p
     return table
 
 
-def read_places(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def read_places(
+    path: str | os.PathLike[str], *, text: Collection[str] = (), daily: bool | None = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Read a table of places, and perhaps times, at which to predict.
 
     Parameters
     ----------
     path : path
         A CSV, gzipped CSV or Parquet file, read by the rules of `read_sensors`.
+    text : collection of str
+        Columns that are categories in the readings, and so stay text even if they look numeric.
+    daily : bool, optional
+        Whether the readings' steps are whole days; see `parse_times`.
 
     Returns
     -------
@@ -97,6 +104,15 @@ def read_places(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, pd.DataFram
     roles = _find_roles(cells, source)
     readings = [name for name in cells if headers.plain_name(name) == "value"]
     places = _read_measures(cells.drop(columns=readings), roles, source)
+    places = places.assign(
+        **{
+            name: as_labels(cells[name], marks=True)
+            for name in text
+            if name in places and name in cells
+        }
+    )
+    if daily is not None and "time" not in roles:
+        refuse_unnamed_time(places, source)
     numbers = [*roles["x"], *roles["y"], *readings, *places.iloc[:, 2:].select_dtypes(float)]
 
     written = cells.reset_index(drop=True)
@@ -106,7 +122,7 @@ def read_places(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, pd.DataFram
         if len(roles.get("time", [])) == 1:
             types[roles["time"][0]] = "time"
         written.attrs["types"] = types
-    return written, _with_labels(places, cells, roles, source)
+    return written, _with_labels(places, cells, roles, source, daily)
 
 
 def _find_roles(cells: pd.DataFrame, source: str) -> dict[str, list[str]]:
@@ -156,7 +172,11 @@ def _read_measures(cells: pd.DataFrame, roles: dict[str, list[str]], source: str
 
 
 def _with_labels(
-    table: pd.DataFrame, cells: pd.DataFrame, roles: dict[str, list[str]], source: str
+    table: pd.DataFrame,
+    cells: pd.DataFrame,
+    roles: dict[str, list[str]],
+    source: str,
+    daily: bool | None = None,
 ) -> pd.DataFrame:
     """Put the sensor and the time before the measures, and see that each row has its place."""
     # Either alone could be a place in a projection.
@@ -179,7 +199,7 @@ def _with_labels(
         if not (headers.plain_name(column.name) == "id" and _counts_rows(sensors, table)):
             labels["sensor"] = sensors
     if "time" in roles:
-        labels["time"] = read_time(cells[roles["time"]], source)
+        labels["time"] = read_time(cells[roles["time"]], source, daily)
     return table.assign(**labels)[[*labels, *table]].reset_index(drop=True)
 
 

@@ -166,7 +166,9 @@ class CalibratedModel(PointModel):
 
         def work(number: int) -> tuple[Floats, Floats]:
             others, own = fold != number, guess.take(fold == number)
-            head = self._head(guess.take(others), held[others]) if others.any() else self.head_
+            # A handful of sensors cannot be split again; their interval is model-based anyway.
+            few = self.head_.cues.too_few
+            head = self.head_ if few else self._head(guess.take(others), held[others])
             prediction = head.predict(own)
             return prediction, head.reach(own, prediction)
 

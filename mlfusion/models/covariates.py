@@ -25,7 +25,8 @@ class Covariates:
     Attributes
     ----------
     grids : dict of str to Grid
-        Known everywhere. A column of a grid's name takes precedence where it has a value.
+        Known everywhere. A column of a grid's name only fills the grid's gaps, so that a
+        model is calibrated on the values that its maps will get.
     columns : list of str
         Known because the places to predict bring them.
     station_only : list of str
@@ -60,6 +61,8 @@ class Covariates:
                     "Rename or ignore one of them."
                 )
             check_overlap(grid, rows)
+            if name in rows.numeric:
+                _compare(name, grid, rows)
         declared = {known} if isinstance(known, str) else set(() if known is None else known)
         if strangers := sorted(declared - set(frame.levels) - set(opened)):
             raise InputError(
@@ -98,12 +101,25 @@ class Covariates:
             column, given = pd.Series(values), covariates.get(name)
             if name in self.levels:
                 column, given = _spell(values), None if given is None else _spell(given)
-            column = column if given is None else given.fillna(column)
+            column = column if given is None else column.fillna(given)
             if name in self.levels:
                 codes = pd.Index(self.levels[name], dtype=object).get_indexer(column)
                 column = pd.Categorical.from_codes(codes, self.levels[name])
             covariates[name] = column
         return rows.with_covariates(covariates)
+
+
+def _compare(name: str, grid: Grid, rows: Rows) -> None:
+    """Warn if a column and the grid of its name do not hold the same quantity."""
+    sampled = GridCells(grids={name: grid}, method="cell")._learn(rows)._build(rows)[name]
+    difference = (rows.covariates[name] - sampled).abs().median()
+    if difference > 0.5 * rows.covariates[name].std() > 0:
+        warnings.warn(
+            f"Column {name!r} differs from the grid of that name, typically by {difference:.3g}. "
+            "The grid is used wherever it has a value. Check their units, or rename one.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def _spell(classes: Any) -> pd.Series:

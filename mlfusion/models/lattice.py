@@ -101,6 +101,10 @@ def _regular(
     if extent is None:
         margin = np.maximum(_MARGIN * (high - low), size)
         low, high = np.floor((low - margin) / size) * size, high + margin
+    elif (high - low).max() < size:
+        raise InputError(
+            f"The extent {extent!r} is smaller than one cell. Give it in the sensors' CRS."
+        )
     counts = np.ceil((high - low) / size - 1e-9)
     if counts.prod() > MOST_CELLS:
         raise InputError(

@@ -27,11 +27,20 @@ _MOST_STEPS = 1_000_000
 def select_steps(time: Any, readings: Rows) -> Times:
     """Return the times meant by None (the last step), one time, ``"T1/T2"`` or a sequence."""
     axis = readings.axis
+    # A step is mapped at its readings' usual hour or day, where they met the grids in training.
+    delays = np.sort(readings.time - axis.start(readings.step))
+    usual = delays[len(delays) // 2] * axis.daily
+    if axis.unit == "M":
+        usual = min(usual, np.timedelta64(27, "D"))
     if time is None:
-        return axis.start(readings.step.max(keepdims=True))
+        return axis.start(readings.step.max(keepdims=True)) + usual
     if not (isinstance(time, str) and time.count("/") == 1):
-        return np.unique(parse_times(pd.Series(np.atleast_1d(time)), "the time to predict"))
-    ends = [parse_times(pd.Series([end]), "the period to predict") for end in time.split("/")]
+        times = parse_times(pd.Series(np.atleast_1d(time)), "the time to predict", axis.daily)
+        return np.unique(np.where(times == axis.start(axis.index(times)), times + usual, times))
+    ends = [
+        parse_times(pd.Series([end]), "the period to predict", axis.daily)
+        for end in time.split("/")
+    ]
     first, last = axis.index(np.concatenate(ends))
     if axis.unit == "ns" and ":" not in time.split("/")[1]:
         # A period that ends on a plain date takes all of that day.
@@ -41,7 +50,7 @@ def select_steps(time: Any, readings: Rows) -> Times:
             f"The period {time} has {last - first + 1:,} steps. Put the earlier time first, and "
             f"ask for at most {_MOST_STEPS:,}."
         )
-    return axis.start(np.arange(first, last + 1))
+    return axis.start(np.arange(first, last + 1)) + usual
 
 
 def draw_map(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
-from mlfusion import InputError
+from mlfusion import DataWarning, InputError
 from mlfusion.core.frame import Frame
 
 
@@ -75,3 +75,35 @@ def test_replicates_share_a_site_and_a_moved_sensor_is_one_unit():
     rows = rows_of(sensor=list("abccd"), x=[0, 1e-9, 50, 90, 200], y=0)
     assert rows.site.tolist() == [0, 0, 1, 2, 3]
     assert rows.unit.tolist() == [0, 0, 1, 1, 2]
+
+
+def test_a_few_quick_readings_do_not_set_the_networks_step():
+    survey = pd.date_range("2022-01-01 09:00", periods=11, freq="2min")
+    assert np.ptp(rows_of(x=[0, *range(0, 1000, 100)], y=0, time=survey).step) == 0
+
+
+def test_daily_stamps_that_drift_around_midnight_keep_their_day():
+    time = ["2022-01-01 00:01", "2022-01-01 23:59", "2022-01-03 00:00", "2022-01-03 23:58"]
+    assert np.diff(rows_of(x=0, y=0, time=time).step).tolist() == [1, 1, 1]
+
+
+def test_one_late_reading_does_not_shift_a_record_of_local_days():
+    time = [f"2022-01-{day:02}T00:{5 * (day == 7):02}+10:00" for day in range(1, 21)]
+    rows = rows_of(x=0, y=0, time=time)
+    assert rows.axis.start(rows.step)[0] == np.datetime64("2022-01-01")
+
+
+@pytest.mark.parametrize(("step", "meant"), [("h", "2022-01-01T14"), ("D", "2022-01-02")])
+def test_a_local_midnight_means_what_it_meant_in_training(step, meant):
+    time = pd.date_range("2022-01-01T00:00+10:00", periods=48, freq=step)
+    frame, _ = Frame.fit(pd.DataFrame({"x": 0, "y": 0, "time": time}), None, "metres")
+    for others in ([], ["2022-01-02T12:00+10:00"]):
+        places = pd.DataFrame({"x": 0, "y": 0, "time": ["2022-01-02T00:00+10:00", *others]})
+        assert frame.rows(places).time[0] == np.datetime64(meant)
+
+
+def test_a_series_without_its_times_does_not_pass_silently():
+    with pytest.raises(InputError, match="Rename it 'time'"):
+        rows_of(x=0, y=0, date=pd.date_range("2022-01-01", periods=3))
+    with pytest.warns(DataWarning, match="sensors repeat"):
+        rows_of(x=0, y=0, sensor=["a"] * 3)

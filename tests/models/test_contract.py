@@ -181,7 +181,7 @@ def test_a_tiny_network_gives_finite_unsupported_intervals(make, network, n_sens
     X, y = network(n_sensors=n_sensors)
     with pytest.warns(CalibrationWarning, match=f"needs 9 .* there are {n_sensors}"):
         table = make().fit(X, y).predict_table(X.assign(x=X["x"] + 200))
-    assert (table["upper"] - table["lower"]).between(0.1, 100).all()
+    assert (table["upper"] - table["lower"]).between(0.1, 30).all()
     assert not table["supported"].any()
 
 

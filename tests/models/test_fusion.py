@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.optimize import minimize
 
-from mlfusion import FusionRegressor, InputError
+from mlfusion import DataWarning, FusionRegressor, InputError
 from mlfusion.core.frame import Frame
 from mlfusion.models import IDWRegressor
 from mlfusion.models.blend import blend_weights
@@ -96,3 +97,20 @@ def test_a_lattice_covers_the_sensors_box_or_the_extent(network):
     assert model.steps() == pd.Timestamp("2022-03-12")
     with pytest.raises(InputError, match="in metres"):
         model.predict_grid(resolution=0.001)
+
+
+def test_steps_are_mapped_at_the_readings_usual_hour(network):
+    X, y = network()
+    model = IDWRegressor().fit(X.assign(time=X["time"] + pd.Timedelta("9h")), y)
+    for time in (None, "2022-03-12", "2022-03-12/2022-03-12"):
+        assert model.steps(time) == pd.Timestamp("2022-03-12 09:00")
+
+
+def test_training_reads_the_grid_that_the_map_will_get_not_its_column(network):
+    X, y = network()
+    coords = {"y": np.linspace(5_000_000, 5_010_000, 5), "x": np.linspace(500_000, 510_000, 6)}
+    grid = xr.DataArray(np.arange(30.0).reshape(5, 6), coords, name="clay")
+    model = FusionRegressor(grids=grid, n_folds=2, n_estimators=10)
+    without = model.fit(X.drop(columns="clay"), y).predict_grid(like=grid)
+    with pytest.warns(DataWarning, match="differs from the grid"):
+        xr.testing.assert_equal(model.fit(X, y).predict_grid(like=grid), without)
