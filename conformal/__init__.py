@@ -1,5 +1,22 @@
 """Conformal calibration: from held-out errors to intervals. It knows no model."""
 
+from mlfusion.conformal.adaptive import AdaptiveCalibrator
+from mlfusion.conformal.base import GlobalCalibrator
+from mlfusion.conformal.local import (
+    LocalCalibrator,
+    RollingCalibrator,
+    SensorCalibrator,
+    SpaceTimeCalibrator,
+)
 from mlfusion.conformal.quantile import conformal_quantile, weighted_quantile
 
-__all__ = ["conformal_quantile", "weighted_quantile"]
+__all__ = [
+    "AdaptiveCalibrator",
+    "GlobalCalibrator",
+    "LocalCalibrator",
+    "RollingCalibrator",
+    "SensorCalibrator",
+    "SpaceTimeCalibrator",
+    "conformal_quantile",
+    "weighted_quantile",
+]

@@ -1,0 +1,231 @@
+"""The calibrator that counts all scores alike, on which the local ones build."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.conformal.holdout import hold_out, named_scheme, predicts_reach, reach_of
+from mlfusion.conformal.quantile import check_level, fewest_scores
+from mlfusion.conformal.residuals import (
+    Band,
+    Pool,
+    Residuals,
+    Scheme,
+    checked_scale,
+    on_side,
+    warn_too_few,
+)
+from mlfusion.conformal.wrapper import Readings, Wrapper, places
+from mlfusion.core.arrays import Floats
+from mlfusion.core.errors import InputError
+from mlfusion.core.frame import Frame
+from mlfusion.core.progress import track
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class GlobalCalibrator(Wrapper):
+    """Split conformal prediction: one quantile of all the held-out errors.
+
+    Parameters
+    ----------
+    estimator : regressor, optional
+        One of the package's models, or any regressor that takes the same table, such as
+        ``Pipeline(features, regressor)``. Not needed for `conformalize` and `offsets`.
+    cv : {"sensor", "time", "prefit"} or splitter, default "sensor"
+        Where the errors come from. ``"sensor"`` is for unmonitored places: ten folds by sensor,
+        each sensor one witness. ``"time"`` is for monitored sensors: the regressor is fitted
+        without the last 30% of the steps, each error counts, and a target uses only those of
+        earlier steps. With ``"prefit"`` the regressor is already fitted, on other data, and each
+        error counts. A splitter's errors count by sensor if it holds whole sensors out, and only
+        for later steps if it tests after it trains.
+    crs : optional
+        Of ``x`` and ``y``. By default the estimator's.
+    bounds : (low, high), optional
+        Limits of the readings, with None for no limit. By default the estimator's.
+    random_state : int, default 0
+        Deals the sensors into folds.
+
+    Attributes
+    ----------
+    estimator_ : regressor
+        The fitted regressor.
+
+    Examples
+    --------
+    >>> past = pd.DataFrame({"x": 0, "y": 0, "time": pd.date_range("2024-01-01", periods=9)})
+    >>> calibrator = GlobalCalibrator(cv="time", crs="metres").conformalize(past, range(1, 10))
+    >>> calibrator.offsets(past[:1].assign(time="2024-01-10"), 0.9)
+       lower  upper  supported
+    0   -9.0    9.0       True
+    """
+
+    def conformalize(
+        self, X: pd.DataFrame, error: ArrayLike, scale: ArrayLike | None = None
+    ) -> Self:
+        """Calibrate on errors that were made elsewhere, in place of any earlier ones.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Columns ``x``, ``y``, ``time`` and optionally ``sensor``.
+        error : array-like of shape (n,)
+            Reading minus prediction, for readings that the model never saw; NaN is skipped.
+        scale : array-like of shape (n,) or (n, 2), optional
+            The positive expected size of each error, or its size below and above, by which it
+            is divided. `offsets` then needs the same for its rows.
+
+        Returns
+        -------
+        self
+        """
+        scheme = named_scheme(self.cv)
+        self.frame_, _ = Frame.fit(places(X), error, self._setting("crs"))
+        self.scaled_ = scale is not None
+        return self._keep(self._residuals(X, error, scale, scheme))
+
+    def offsets(
+        self, X: pd.DataFrame, confidence_level: float = 0.9, scale: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Return what to add to the predictions at some places and times to get intervals.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Columns ``x``, ``y`` and ``time``.
+        confidence_level : float, default 0.9
+        scale : array-like, optional
+            As for `conformalize`.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `X`: ``lower``, ``upper`` and ``supported``.
+        """
+        check_is_fitted(self, "residuals_")
+        check_level(confidence_level)
+        if self.scaled_ != (scale is not None):
+            raise InputError(
+                f"The errors were calibrated {'with' if self.scaled_ else 'without'} a scale. "
+                "Give one to both `conformalize` and `offsets`, or to neither."
+            )
+        rows, scale = self.frame_.rows(X), checked_scale(scale, len(X))
+        centre, half_width = np.zeros((2, len(rows)))
+        supported = np.zeros(len(rows), dtype=bool)
+        fewest = needed = fewest_scores(confidence_level)
+        for step, which in pd.Series(rows.step).groupby(rows.step).indices.items():
+            pool = self.residuals_.pool(step)
+            band = self._band(pool, rows.xy[which], step, confidence_level)
+            centre[which], half_width[which] = band.centre, band.half_width
+            supported[which] = band.supported & (pool.count >= needed)
+            fewest = min(fewest, pool.count)
+        if fewest < needed:
+            warn_too_few(fewest, confidence_level, self.residuals_.scheme)
+        lower, upper = (
+            end * on_side(end, scale) for end in (centre - half_width, centre + half_width)
+        )
+        return pd.DataFrame({"lower": lower, "upper": upper, "supported": supported}, index=X.index)
+
+    def update(self, X: pd.DataFrame, y: ArrayLike) -> Self:
+        """Add the errors of readings that arrived after `fit`, without refitting the regressor.
+
+        With ``cv="sensor"`` they should be of sensors that the regressor has not seen.
+        """
+        check_is_fitted(self, "estimator_")
+        error = self.frame_.readings(places(X), y).value - self.predict(X)
+        if np.isnan(error).all():
+            return self
+        new = self._residuals(X, error, self._scale(X), self.residuals_.scheme)
+        return self._keep(self.residuals_.joined(new))
+
+    def _fit(self, readings: Readings) -> Any:
+        self.scaled_ = False
+        if self.cv == "prefit":
+            error = readings.rows.value - self._predict(self.estimator, readings.X)
+            self._keep(self._residuals(readings.X, error, None, named_scheme(self.cv)))
+            return self.estimator
+        if self.cv == "time":
+            ((train, test),), scheme = hold_out(self.cv, readings, self.random_state)
+            model, held = self._trained(readings.take(train)), readings.take(test)
+            error = held.rows.value - self._predict(model, held.X)
+            self._keep(self._residuals(held.X, error, None, scheme))
+            return model
+        model = self._trained(readings)
+        if self.cv == "sensor" and hasattr(model, "held_out_"):
+            self._borrow(model)
+            return model
+        splits, scheme = hold_out(self.cv, readings, self.random_state)
+        predictions = [
+            self._predict(self._trained(readings.take(train)), readings.X.iloc[test])
+            for train, test in track(splits, "Calibrating", len(splits))
+        ]
+        held = readings.take(np.concatenate([test for _, test in splits]))
+        error = held.rows.value - np.concatenate(predictions)
+        self._keep(self._residuals(held.X, error, None, scheme))
+        return model
+
+    def _borrow(self, model: Any) -> None:
+        """Take the errors of a model that has already held each sensor out."""
+        rows, prediction, reach = model.held_out_
+        x, y = rows.native.T
+        # Tuples cannot be mistaken for the names of sensors that `update` brings.
+        names = [("unit", unit) for unit in rows.unit.tolist()]
+        X = pd.DataFrame({"sensor": names, "time": rows.time, "x": x, "y": y})
+        self.scaled_ = predicts_reach(model)
+        error = rows.value - prediction.clip(*self.bounds_)
+        self._keep(
+            self._residuals(X, error, reach if self.scaled_ else None, named_scheme(self.cv))
+        )
+
+    def _residuals(
+        self, X: pd.DataFrame, error: ArrayLike, scale: ArrayLike | None, scheme: Scheme
+    ) -> Residuals:
+        rows = self.frame_.readings(places(X), error)
+        score = rows.value / on_side(rows.value, checked_scale(scale, len(X)))
+        sensor = X["sensor"].to_numpy(object) if "sensor" in X else np.full(len(X), None)
+        return Residuals.of(score, rows.xy, rows.step, sensor, scheme)
+
+    def _scale(self, X: pd.DataFrame) -> Floats | None:
+        return reach_of(self.estimator_, X) if self.scaled_ else None
+
+    def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:
+        offsets = self.offsets(X, level, self._scale(X))
+        lower, upper, supported = (offsets[name].to_numpy() for name in offsets)
+        return prediction + lower, prediction + upper, supported
+
+    def _keep(self, residuals: Residuals) -> Self:
+        self.residuals_: Residuals = residuals
+        self._settle()
+        return self
+
+    def _settle(self) -> None:
+        """Check the settings, and work out those that depend on the scores."""
+
+    def _band(self, pool: Pool, xy: Floats, step: int, level: float) -> Band:
+        """Return the intervals of places at one step, whose usable scores are `pool`."""
+        return Band.everywhere(pool.half_width(level), len(xy))
+
+    def _steps(self, name: str, default: float) -> float:
+        """Read a setting that is a positive number of steps, or a duration."""
+        value = getattr(self, name)
+        try:
+            # pandas would read "12" as twelve nanoseconds.
+            bare = isinstance(value, str) and not any(map(str.isalpha, value))
+            steps = (
+                default
+                if value is None
+                else self.frame_.axis.count(float(value) if bare else value)
+            )
+        except (TypeError, ValueError):
+            steps = np.nan
+        if not steps > 0:
+            raise InputError(
+                f"{name} is {value!r}. Give a positive number of steps, or a duration such as '12D'."
+            )
+        return steps

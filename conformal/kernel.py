@@ -1,0 +1,109 @@
+"""Weigh scores by their distance in space and time, and shrink the result to the global one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from mlfusion.conformal.residuals import Band, Pool, Residuals
+from mlfusion.core.arrays import Floats, Integers
+
+_TILE_ENTRIES = 1_000_000
+# Below one witness's weight, the scores say nothing about the place.
+_LEAST_WEIGHT = 1.0
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Weights ``exp(-d**2 / (2 space**2) - |lag| / time)``, in metres and steps.
+
+    Attributes
+    ----------
+    space, time, window : float
+        The bandwidths, and the greatest lag with any weight.
+    by_sensor : bool
+        Whether a sensor's scores together weigh at most one.
+    shrinkage : float
+        The number of witnesses that the global interval is worth.
+    bias : bool
+        Whether the interval is moved towards the weighted median.
+    """
+
+    by_sensor: bool
+    space: float = np.inf
+    time: float = np.inf
+    window: float = np.inf
+    shrinkage: float = 0.0
+    bias: bool = False
+
+    def in_time(self, residuals: Residuals, step: int) -> tuple[Integers, Floats]:
+        """Return which scores have weight at a step, and that weight."""
+        lag = step - residuals.step
+        near = abs(lag) <= self.window
+        kept = np.flatnonzero(near & (lag > 0) if residuals.scheme.causal else near)
+        weight = np.exp(-abs(lag[kept]) / self.time)
+        if self.by_sensor:
+            unit = residuals.unit[kept]
+            weight = weight / np.maximum(np.bincount(unit, weight), 1)[unit]
+        return kept, weight
+
+    def in_space(self, xy: Floats, sites: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Yield tiles of the places, each with its weights of shape (n, n_sites)."""
+        size = max(1, _TILE_ENTRIES // len(sites))
+        for start in range(0, len(xy), size):
+            tile = slice(start, start + size)
+            yield tile, np.exp(-0.5 * (cdist(xy[tile], sites) / self.space) ** 2)
+
+    def band(
+        self,
+        residuals: Residuals,
+        pool: Pool,
+        xy: Floats,
+        step: int,
+        level: float,
+        without: Integers | None = None,
+    ) -> Band:
+        """Return the intervals of places at one step, each `without` one unit's scores."""
+        from mlfusion.conformal import search  # Numba is slow to import.
+
+        overall = pool.half_width(level)
+        band = Band.everywhere(overall, len(xy), supported=False)
+        kept, weight = self.in_time(residuals, step)
+        if not kept.size:
+            return band
+        _, first, site = np.unique(residuals.site[kept], return_index=True, return_inverse=True)
+        table = search.tabulate(residuals.score[kept], site, weight, len(first))
+        count = pool.count if self.by_sensor == pool.by_sensor else len(pool.score)
+        for tile, kernels in self.in_space(xy, residuals.xy[kept[first]]):
+            if without is not None:
+                kernels *= without[tile, None] != residuals.unit[kept[first]]
+            # No weight exceeds one, so their sum never exceeds Kish's effective sample size,
+            # and unlike it, falls to nothing far from every sensor.
+            total = kernels @ table[3][-1]
+            size = np.maximum(total, np.finfo(float).tiny)
+            trust = size / (size + self.shrinkage)
+            centre = np.zeros(len(total))
+            if self.bias:
+                centre = trust * search.quantiles(table, kernels, total / 2)
+            # The target's own score is one among the local and the borrowed witnesses.
+            share = level * (1 + 1 / np.minimum(size + self.shrinkage, count))
+            local = search.radii(table, kernels, centre, share * size)
+            usable = np.isfinite(local) & (total > 0)
+            band.centre[tile] = np.where(usable, centre, 0)
+            if np.isfinite(overall):
+                band.half_width[tile] += trust * (np.where(usable, local, overall) - overall)
+            band.supported[tile] = usable & (total >= _LEAST_WEIGHT)
+        return band
+
+
+def spacing(residuals: Residuals, neighbour: int) -> float:
+    """Return the median distance in metres from a site to its `neighbour`-th nearest."""
+    sites = residuals.xy[np.unique(residuals.site, return_index=True)[1]]
+    if len(sites) == 1:
+        return np.inf
+    distance, _ = KDTree(sites).query(sites, [min(neighbour + 1, len(sites))])
+    return float(np.median(distance))

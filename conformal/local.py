@@ -1,0 +1,208 @@
+"""Calibrators that listen most to the errors nearby, in space, in time or in both."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.conformal.base import GlobalCalibrator
+from mlfusion.conformal.kernel import Kernel, spacing
+from mlfusion.conformal.residuals import Band, Pool, Residuals
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.errors import InputError
+from mlfusion.core.sites import SITE_RADIUS
+
+Duration = float | str | pd.Timedelta | None
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _KernelCalibrator(GlobalCalibrator):
+    def _settle(self) -> None:
+        self.kernel_: Kernel = self._kernel(self.residuals_.scheme.by_sensor)
+
+    def _kernel(self, by_sensor: bool) -> Kernel:
+        raise NotImplementedError
+
+    def _band(self, pool: Pool, xy: Floats, step: int, level: float) -> Band:
+        return self.kernel_.band(self.residuals_, pool, xy, step, level)
+
+    def _metres(self, bandwidth: float | None) -> float:
+        if bandwidth is None:
+            # Where a sensor is one witness, an interval needs many of them.
+            residuals = self.residuals_
+            many = residuals.scheme.by_sensor or np.ptp(residuals.step) == 0
+            return spacing(residuals, 15) if many else spacing(residuals, 1) / 2
+        if not isinstance(bandwidth, Real) or not float(bandwidth) > 0:
+            raise InputError(f"space_bandwidth is {bandwidth!r}. Give a positive number of metres.")
+        return float(bandwidth)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LocalCalibrator(_KernelCalibrator):
+    """Local spatial conformal prediction (Mao, Martin and Reich 2024), with a Gaussian kernel.
+
+    Where the weights are too small for the level, the interval is the global one, unsupported.
+
+    Parameters
+    ----------
+    estimator, cv, crs, bounds, random_state
+        As for `GlobalCalibrator`.
+    space_bandwidth : float, optional
+        The kernel's standard deviation in metres. By default half the usual distance to the
+        nearest sensor, or where each sensor is one witness, the distance to the fifteenth.
+    """
+
+    space_bandwidth: float | None = None
+
+    def _kernel(self, by_sensor: bool) -> Kernel:
+        return Kernel(by_sensor, space=self._metres(self.space_bandwidth))
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class RollingCalibrator(_KernelCalibrator):
+    """Conformal prediction on the errors of a window of steps that moves with the target.
+
+    Parameters
+    ----------
+    estimator, cv, crs, bounds, random_state
+        As for `GlobalCalibrator`.
+    window : int or str, default 14
+        Steps, or a duration such as ``"14D"``: before the target with ``cv="time"``, and
+        otherwise on both sides of it.
+    time_bandwidth : float or str, optional
+        The lag at which an error's weight has fallen by a factor e. By default all are equal.
+    """
+
+    window: Duration = 14
+    time_bandwidth: Duration = None
+
+    def _kernel(self, by_sensor: bool) -> Kernel:
+        time, window = self._steps("time_bandwidth", np.inf), self._steps("window", np.inf)
+        return Kernel(by_sensor, time=time, window=window)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SensorCalibrator(_KernelCalibrator):
+    """Conformal prediction on each sensor's own errors, which are found by its place.
+
+    At any other place, the interval is the global one, unsupported.
+
+    Parameters
+    ----------
+    estimator, cv, crs, bounds, random_state
+        As for `GlobalCalibrator`.
+    window : int or str, optional
+        As for `RollingCalibrator`. By default the whole record.
+    """
+
+    window: Duration = None
+
+    def _kernel(self, by_sensor: bool) -> Kernel:
+        self.sites_ = KDTree(np.unique(self.residuals_.xy, axis=0))
+        return Kernel(False, space=SITE_RADIUS / 100, window=self._steps("window", np.inf))
+
+    def _band(self, pool: Pool, xy: Floats, step: int, level: float) -> Band:
+        distance, nearest = self.sites_.query(xy)
+        xy = np.where(distance[:, None] < SITE_RADIUS, self.sites_.data[nearest], xy)
+        return super()._band(pool, xy, step, level)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SpaceTimeCalibrator(_KernelCalibrator):
+    """Space-time smoothed local conformal prediction (stLSCP).
+
+    Errors weigh ``exp(-d**2 / (2 h_s**2) - |lag| / h_t)``. With N their total weight and
+    ``tau = N / (N + shrinkage)``, the interval's centre is tau times their weighted median. Its
+    half-width is tau times their weighted quantile about it, plus 1 - tau times the global one.
+    Kernel weights carry no finite-sample guarantee, so measure the coverage.
+
+    Parameters
+    ----------
+    estimator, cv, crs, bounds, random_state
+        As for `GlobalCalibrator`.
+    space_bandwidth : float, optional
+        h_s in metres, with the default of `LocalCalibrator`.
+    time_bandwidth : float or str, default 12
+        h_t in steps, or a duration such as ``"12D"``.
+    window : int or str, optional
+        The greatest lag that has any weight. By default five time bandwidths.
+    shrinkage : float, default 10
+        The number of witnesses that the global interval is worth.
+    bias : bool, default True
+        Whether to move the centre.
+    studentise : bool, default False
+        Whether to divide each error first by the median size of the others around its own place
+        and time: the earlier ones with ``cv="time"``, and otherwise those of other sensors.
+    """
+
+    space_bandwidth: float | None = None
+    time_bandwidth: Duration = 12
+    window: Duration = None
+    shrinkage: float = 10.0
+    bias: bool = True
+    studentise: bool = False
+
+    def effective_size(self, X: pd.DataFrame) -> pd.DataFrame:
+        """Say how much evidence lies behind the interval at each row's place and time.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `X`: Kish's effective number of ``scores`` and of ``sensors``, and
+            the total ``weight``, which is N.
+        """
+        check_is_fitted(self, "residuals_")
+        rows, residuals = self.frame_.rows(X), self.residuals_
+        first = np.unique(residuals.site, return_index=True)[1]
+        member = residuals.unit[first, None] == np.unique(residuals.unit)
+        sums = np.zeros((3, len(rows)))
+        for step in np.unique(rows.step):
+            which = np.flatnonzero(rows.step == step)
+            kept, weight = self.kernel_.in_time(residuals, step)
+            once, twice = (np.bincount(residuals.site[kept], weight**p, len(first)) for p in (1, 2))
+            for tile, near in self.kernel_.in_space(rows.xy[which], residuals.xy[first]):
+                units = (near * once) @ member
+                sums[:, which[tile]] = near**2 @ twice, (units**2).sum(axis=1), near @ once
+        scores, sensors = sums[2] ** 2 / np.where(sums[:2] > 0, sums[:2], np.inf)
+        return pd.DataFrame({"scores": scores, "sensors": sensors, "weight": sums[2]}, X.index)
+
+    def _kernel(self, by_sensor: bool) -> Kernel:
+        if not isinstance(self.shrinkage, Real) or not 0 <= float(self.shrinkage) < np.inf:
+            raise InputError(f"shrinkage is {self.shrinkage!r}. Give a finite number from 0 up.")
+        space, time = self._metres(self.space_bandwidth), self._steps("time_bandwidth", np.inf)
+        window = self._steps("window", 5 * time)
+        return Kernel(by_sensor, space, time, window, self.shrinkage, self.bias)
+
+    def _settle(self) -> None:
+        super()._settle()
+        if self.studentise:
+            old, size = self.residuals_, np.empty(len(self.residuals_.step))
+            for step in np.unique(old.step):
+                own = old.step == step
+                without = None if old.scheme.causal else old.unit[own]
+                size[own] = self._size(old.pool(step), old.xy[own], step, without)
+            # The first errors have none before them to be measured against.
+            known = np.isfinite(size)
+            arrays = (old.score / size, old.xy, old.step, old.sensor, old.site, old.unit)
+            self.studentised_ = Residuals(*(array[known] for array in arrays), old.scheme)
+
+    def _size(self, pool: Pool, xy: Floats, step: int, without: Integers | None = None) -> Floats:
+        kernel = replace(self.kernel_, bias=False)
+        median = kernel.band(self.residuals_, pool, xy, step, 0.5, without).half_width
+        # Where most errors are zero, as on dry days, the median alone would be too.
+        mean = abs(pool.score).mean() if len(pool.score) else 0
+        return median + (mean / 10 or 1.0)
+
+    def _band(self, pool: Pool, xy: Floats, step: int, level: float) -> Band:
+        if self.studentise:
+            scores = self.studentised_
+            band = self.kernel_.band(scores, scores.pool(step), xy, step, level)
+            if np.isfinite(band.half_width).all():
+                size = self._size(pool, xy, step)
+                return Band(band.centre * size, band.half_width * size, band.supported)
+        return super()._band(pool, xy, step, level)

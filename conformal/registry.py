@@ -1,0 +1,38 @@
+"""The calibrators by the names that the command line uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from mlfusion.conformal.adaptive import AdaptiveCalibrator
+from mlfusion.conformal.base import GlobalCalibrator
+from mlfusion.conformal.local import (
+    LocalCalibrator,
+    RollingCalibrator,
+    SensorCalibrator,
+    SpaceTimeCalibrator,
+)
+from mlfusion.core.errors import InputError
+
+CALIBRATORS: dict[str, Callable[..., Any]] = {
+    "global": GlobalCalibrator,
+    "local": LocalCalibrator,
+    "rolling": RollingCalibrator,
+    "sensor": SensorCalibrator,
+    "stlscp": SpaceTimeCalibrator,
+    "adaptive": AdaptiveCalibrator,
+}
+
+
+def make_calibrator(name: str, estimator: Any = None, **settings: Any) -> Any:
+    """Return the calibrator of that name, around a regressor and with some of its settings."""
+    if name not in CALIBRATORS:
+        raise InputError(f"There is no calibrator {name!r}. Choose from {', '.join(CALIBRATORS)}.")
+    # The name has already chosen the method.
+    known = sorted(set(CALIBRATORS[name]().get_params(deep=False)) - {"estimator", "method"})
+    if unknown := sorted(set(settings) - set(known)):
+        raise InputError(
+            f"The calibrator {name!r} has no setting {unknown[0]!r}. It has {', '.join(known)}."
+        )
+    return CALIBRATORS[name](estimator, **settings)

@@ -1,0 +1,130 @@
+"""Held-out errors with their places and steps, and how much each one counts."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mlfusion.conformal.quantile import equal_shares, fewest_scores, weighted_quantile
+from mlfusion.conformal.sensors import SensorScores
+from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.errors import CalibrationWarning, InputError
+from mlfusion.core.sites import number_sites
+
+
+class Scheme(NamedTuple):
+    """Whether a sensor is one witness however long its record, and whether only the past counts."""
+
+    by_sensor: bool
+    causal: bool
+
+
+class Band(NamedTuple):
+    """Intervals in units of the scores: centre, half-width, and whether they can be trusted."""
+
+    centre: Floats
+    half_width: Floats
+    supported: Mask
+
+    @classmethod
+    def everywhere(cls, half_width: float, n_places: int, supported: bool = True) -> Band:
+        """Return one centred interval for all places."""
+        return cls(np.zeros(n_places), np.full(n_places, half_width), np.full(n_places, supported))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Signed scores in ascending order of size. Every array has one row for each score."""
+
+    score: Floats
+    xy: Floats
+    step: Integers
+    sensor: np.ndarray
+    site: Integers
+    unit: Integers
+    scheme: Scheme
+
+    @classmethod
+    def of(
+        cls, score: Floats, xy: Floats, step: Integers, sensor: np.ndarray, scheme: Scheme
+    ) -> Residuals:
+        """Drop the missing scores, sort the rest, and number their sites and units."""
+        kept = np.flatnonzero(~np.isnan(score))
+        if not kept.size:
+            raise InputError("There is no error to calibrate on: every one is missing. Give some.")
+        kept = kept[np.argsort(abs(score[kept]), kind="stable")]
+        xy, site, unit = number_sites(xy[kept], pd.Series(sensor[kept]))
+        return cls(score[kept], xy, step[kept], sensor[kept], site, unit, scheme)
+
+    def joined(self, other: Residuals) -> Residuals:
+        """Return these scores together with newer ones."""
+        score, xy, step, sensor = (
+            np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in ("score", "xy", "step", "sensor")
+        )
+        return Residuals.of(score, xy, step, sensor, self.scheme)
+
+    def pool(self, step: int, window: float = np.inf) -> Pool:
+        """Return the scores that a target at `step` may use, up to `window` steps away."""
+        lag = step - self.step
+        usable = (lag > 0) & (lag <= window) if self.scheme.causal else abs(lag) <= window
+        return Pool(self.score[usable], self.unit[usable], self.scheme.by_sensor)
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Scores that count equally, or whose sensors do."""
+
+    score: Floats
+    unit: Integers
+    by_sensor: bool
+
+    @property
+    def count(self) -> int:
+        """The number of witnesses."""
+        return np.count_nonzero(np.bincount(self.unit)) if self.by_sensor else len(self.score)
+
+    @property
+    def weights(self) -> Floats:
+        """Each score's share of a witness."""
+        return equal_shares(self.unit) if self.by_sensor else np.ones(len(self.score))
+
+    def half_width(self, level: float) -> float:
+        """Return the split-conformal half-width, or with too few sensors a normal model's."""
+        size, weights = abs(self.score), self.weights
+        if self.by_sensor and 0 < self.count < fewest_scores(level):
+            return SensorScores(size, weights, np.ones(len(size)), self.count).multiplier(level)
+        return weighted_quantile(size, level, weights, own_weight=1.0)
+
+
+def warn_too_few(count: int, level: float, scheme: Scheme) -> None:
+    """Say how many witnesses an interval needs, and what is done without them."""
+    kind = "sensors" if scheme.by_sensor else "scores"
+    outcome = "assumes normal errors instead" if scheme.by_sensor and count else "is infinite"
+    warnings.warn(
+        f"A {100 * level:g}% interval needs at least {fewest_scores(level)} calibration {kind}"
+        f"{' from earlier steps' if scheme.causal else ''}, and there are {count}. It {outcome}, "
+        "and is marked unsupported. Add some, or ask for a lower level.",
+        CalibrationWarning,
+        stacklevel=4,
+    )
+
+
+def checked_scale(scale: ArrayLike | None, n_rows: int) -> Floats:
+    """Return the scale below and above each prediction, with shape (n, 2)."""
+    values = np.ones(n_rows) if scale is None else np.asarray(scale, dtype=float)
+    if values.shape not in ((n_rows,), (n_rows, 2)):
+        raise InputError(f"scale has shape {values.shape}. Give one for each of {n_rows} rows.")
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise InputError("scale has values that are not positive and finite. Give it a floor.")
+    return values if values.ndim == 2 else np.column_stack([values, values])
+
+
+def on_side(signed: Floats, scale: Floats) -> Floats:
+    """Pick the scale below for negative numbers, and the scale above for the rest."""
+    return np.where(signed < 0, scale[:, 0], scale[:, 1])

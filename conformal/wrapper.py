@@ -1,0 +1,205 @@
+"""What every calibrator does with the regressor that it wraps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin, clone
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.conformal.quantile import check_level
+from mlfusion.core.arrays import Floats, Times
+from mlfusion.core.errors import InputError
+from mlfusion.core.estimator import TableEstimator
+from mlfusion.core.frame import Frame, coordinates
+from mlfusion.core.rows import Rows
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Readings(NamedTuple):
+    """A user's table and readings, with their checked rows."""
+
+    X: pd.DataFrame
+    y: pd.Series
+    rows: Rows
+
+    def take(self, which: np.ndarray) -> Readings:
+        """Return a part of the rows, by position."""
+        return Readings(self.X.iloc[which], self.y.iloc[which], self.rows[which])
+
+    @property
+    def labelled(self) -> Readings:
+        """The rows that have a reading."""
+        return self.take(~np.isnan(self.rows.value))
+
+
+def _maps(wrapper: Wrapper) -> bool:
+    return hasattr(wrapper.estimator, "_map")
+
+
+@dataclass(eq=False, repr=False)
+class Wrapper(RegressorMixin, TableEstimator):
+    """A regressor with another's predictions and its own intervals.
+
+    Subclasses implement `_fit` and `_ends`. The settings are described in `GlobalCalibrator`.
+    """
+
+    estimator: Any = None
+    _: KW_ONLY
+    cv: Any = "sensor"
+    crs: Any = None
+    bounds: tuple[float | None, float | None] | None = None
+    random_state: int | np.random.RandomState | None = 0
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        if self.cv == "prefit":
+            twin.estimator = self.estimator
+        return twin
+
+    def fit(self, X: pd.DataFrame, y: ArrayLike) -> Self:
+        """Fit the regressor, and calibrate on readings that it did not see.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Columns ``x``, ``y``, ``time``, optionally ``sensor``, and what the regressor needs.
+        y : array-like of shape (n,)
+            The readings; NaN where there is none.
+
+        Returns
+        -------
+        self
+        """
+        if self.estimator is None:
+            raise InputError(
+                f"{type(self).__name__} has no estimator to fit. Give a regressor as its first "
+                "argument."
+            )
+        self.bounds_ = _checked_bounds(self._setting("bounds"))
+        self.frame_, rows = Frame.fit(places(X), y, self._setting("crs"))
+        if np.isnan(rows.value).all():
+            raise InputError("There is no reading to fit to: every value is missing. Give some.")
+        self.feature_names_in_ = np.asarray(X.columns, dtype=object)
+        self.n_features_in_ = X.shape[1]
+        values = pd.Series(rows.value, index=X.index)
+        values.attrs = dict(getattr(y, "attrs", {}))
+        self.estimator_: Any = self._fit(Readings(X, values, rows))
+        return self
+
+    def predict(self, X: pd.DataFrame) -> Floats:
+        """Return the regressor's predictions, cut to the bounds, with shape (n,)."""
+        check_is_fitted(self, "estimator_")
+        return self._predict(self.estimator_, X)
+
+    def predict_interval(
+        self, X: pd.DataFrame, confidence_level: float = 0.9
+    ) -> tuple[Floats, Floats]:
+        """Return predictions of shape (n,), and their intervals' ends of shape (n, 2)."""
+        table = self.predict_table(X, confidence_level).to_numpy(float)
+        return table[:, 0].copy(), table[:, 1:3].copy()
+
+    def predict_table(self, X: pd.DataFrame, confidence_level: float = 0.9) -> pd.DataFrame:
+        """Predict with intervals, and say where they can be trusted.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `X`: ``prediction``, ``lower``, ``upper``, and ``supported``, which
+            is False where the calibrator or the wrapped model has too little to go on.
+        """
+        check_is_fitted(self, "estimator_")
+        check_level(confidence_level)
+        if hasattr(self.estimator_, "predict_table"):
+            own = self.estimator_.predict_table(X, confidence_level)
+            prediction = own["prediction"].to_numpy().clip(*self.bounds_)
+            trusted = own["supported"].to_numpy()
+        else:
+            prediction, trusted = self.predict(X), np.ones(len(X), dtype=bool)
+        lower, upper, supported = self._ends(X, prediction, confidence_level)
+        columns = {
+            "prediction": prediction,
+            "lower": np.minimum(lower, prediction).clip(*self.bounds_),
+            "upper": np.maximum(upper, prediction).clip(*self.bounds_),
+            "supported": trusted & supported,
+        }
+        return pd.DataFrame(columns, index=X.index)
+
+    @available_if(_maps)
+    def predict_grid(
+        self,
+        like: Any = None,
+        time: Any = None,
+        *,
+        resolution: float | None = None,
+        extent: Sequence[float] | None = None,
+        confidence_level: float = 0.9,
+    ) -> xr.Dataset:
+        """Predict a map as the wrapped model's `predict_grid` does, with these intervals."""
+        check_is_fitted(self, "estimator_")
+        return self.estimator_._map(
+            self.predict_table, like, time, resolution, extent, confidence_level
+        )
+
+    @available_if(_maps)
+    def steps(self, time: Any = None) -> Times:
+        """Return the times that `predict_grid` would map for `time`, with shape (n_steps,)."""
+        check_is_fitted(self, "estimator_")
+        return self.estimator_.steps(time)
+
+    def _setting(self, name: str) -> Any:
+        """Return a setting, or else that of the wrapped estimator or of a step inside it."""
+        if (own := getattr(self, name)) is not None or self.estimator is None:
+            return own
+        inner = self.estimator.get_params() if hasattr(self.estimator, "get_params") else {}
+        found = (value for key, value in inner.items() if key.split("__")[-1] == name)
+        return next((value for value in found if value is not None), None)
+
+    def _trained(self, readings: Readings) -> Any:
+        # Only the package's models can use the covariates of a row that has no reading.
+        readings = readings if _maps(self) else readings.labelled
+        return clone(self.estimator).fit(readings.X, readings.y)
+
+    def _predict(self, estimator: Any, X: pd.DataFrame) -> Floats:
+        prediction = np.ravel(estimator.predict(X)).astype(float) if len(X) else np.zeros(0)
+        if prediction.shape != (len(X),) or not np.isfinite(prediction).all():
+            raise InputError(
+                f"{type(estimator).__name__} did not predict one finite number for each row, so "
+                "it cannot be calibrated. Check its features for missing values."
+            )
+        return prediction.clip(*self.bounds_)
+
+    def _fit(self, readings: Readings) -> Any:
+        """Calibrate, and return the fitted regressor."""
+        raise NotImplementedError
+
+    def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:
+        """Return the lower ends, the upper ends, and whether they are supported."""
+        raise NotImplementedError
+
+
+def places(X: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns that a calibrator reads; the others are the regressor's business."""
+    coordinates(X)
+    return X.filter(["sensor", "time", "x", "y"])
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if bounds is None else bounds
+        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise InputError(
+            f"The bounds are {bounds!r}. Give a minimum below the maximum, with None for no limit."
+        )
+    return low, high
