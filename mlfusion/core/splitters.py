@@ -196,9 +196,9 @@ class SensorAndFuture(_Splitter):
 
 
 def locate(X: pd.DataFrame, crs: Any) -> Rows:
-    """Return the rows of a table in metres and with their units, without times or covariates."""
+    """Return the rows of a table in metres and with their units, without covariates."""
     coordinates(X)
-    return Frame.fit(X.filter(["sensor", "x", "y"]), None, crs)[1]
+    return Frame.fit(X.filter(["sensor", "time", "x", "y"]), None, crs)[1]
 
 
 def _apart(rows: Rows, tested: Mask, buffer: float) -> Split:
