@@ -1,6 +1,7 @@
-"""Figures of results."""
+"""Figures and pages of results."""
 
+from mlfusion.report.evidence import write_report
 from mlfusion.report.maps import plot_map
 from mlfusion.report.saving import save_figure
 
-__all__ = ["plot_map", "save_figure"]
+__all__ = ["plot_map", "save_figure", "write_report"]

@@ -1,0 +1,78 @@
+"""Write a comparison's scores, predictions and report: all three or none."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mlfusion.core.errors import InputError
+from mlfusion.io import write_table
+from mlfusion.io.atomic import atomic_path, check_destination
+
+if TYPE_CHECKING:
+    from mlfusion.validation.comparison import Comparison
+
+_FILES = ("scores.json", "predictions.csv", "report.html")
+_COLUMNS = ["model", "sensor", "time", "x", "y", "value", "prediction", "lower", "upper"]
+
+
+def write_report(
+    comparison: Comparison,
+    folder: str | os.PathLike[str],
+    *,
+    title: str = "Validation",
+    notes: Sequence[str] = (),
+) -> None:
+    """Write ``scores.json``, ``predictions.csv`` and ``report.html``.
+
+    None of them takes its name until all three are whole.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        From `mlfusion.validation.compare`.
+    folder : path
+        Made if it does not exist.
+    title : str
+        The page's heading.
+    notes : sequence of str
+        Sentences on how the test was made, shown beneath the verdict.
+    """
+    from mlfusion.report.page import render  # A map's picture has no need of Jinja.
+
+    paths = report_paths(folder)
+    page = render(comparison, title, notes)
+    scores = {
+        model: {name: score if math.isfinite(score) else None for name, score in row.items()}
+        for model, row in comparison.scores.to_dict("index").items()
+    }
+    made = [parent for parent in paths[0].parents if not parent.exists()]
+    try:
+        with ExitStack() as pending:
+            json_file, csv_file, html_file = (pending.enter_context(atomic_path(p)) for p in paths)
+            paths[0].parent.mkdir(parents=True, exist_ok=True)
+            json_file.write_text(json.dumps(scores, indent=2, allow_nan=False) + "\n")
+            write_table(comparison.predictions[_COLUMNS], csv_file)
+            html_file.write_text(page, encoding="utf-8", errors="replace")
+    except BaseException:
+        for parent in made:
+            with suppress(OSError):
+                parent.rmdir()
+        raise
+
+
+def report_paths(folder: str | os.PathLike[str]) -> list[Path]:
+    """Return the three files, or refuse a folder that cannot take them. Nothing is made."""
+    folder = Path(folder).expanduser()
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(
+            f"Cannot write in {folder}: {nearest} is not a writable folder. Choose another."
+        )
+    paths = [folder / name for name in _FILES]
+    return [check_destination(p, [p.suffix]) for p in paths] if nearest == folder else paths

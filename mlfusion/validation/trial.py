@@ -1,0 +1,124 @@
+"""Refit one model in every fold, and keep what it said about the rows that it never saw."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from mlfusion.core.arrays import Integers
+from mlfusion.core.errors import CalibrationWarning, InputError
+from mlfusion.core.progress import reporting, track
+from mlfusion.core.scores import covered
+from mlfusion.io.grids import open_grids
+from mlfusion.models.base import PointModel
+from mlfusion.models.calibrated import CalibratedModel
+
+Fold = tuple[Integers, Integers]
+
+
+class Trial(NamedTuple):
+    """One model's results, with a row for each tested reading in the order of the folds."""
+
+    table: pd.DataFrame  # prediction, lower, upper, supported
+    inside: pd.DataFrame  # for each further level, whether its interval held the reading
+    importances: pd.Series
+    reads_grids: bool
+
+
+def run_trial(
+    model: Any,
+    X: pd.DataFrame,
+    y: pd.Series,
+    folds: Sequence[Fold],
+    levels: Sequence[float],
+    description: str,
+) -> Trial:
+    """Test a model at the first of `levels`, and count its coverage at the others."""
+    places = _as_on_a_map(X, model)
+    tables, inside, importances, reads_grids = [], [], [], False
+    for train, test in track(folds, description, len(folds)):
+        with reporting(None):
+            fitted = clone(model).fit(X.iloc[train], y.iloc[train])
+            tables.append(_predict(fitted, places.iloc[test], levels[0]))
+            inside.append(_inside(fitted, places.iloc[test], y.iloc[test], levels[1:]))
+        inner = point_model(fitted)
+        reads_grids = inner is not None and _reads_grids(inner)
+        if isinstance(shares := getattr(inner, "feature_importances_", None), pd.Series):
+            importances.append(shares)
+    return Trial(
+        pd.concat(tables, ignore_index=True),
+        pd.concat(inside, ignore_index=True),
+        pd.DataFrame(importances, dtype=float).fillna(0).mean(),
+        reads_grids,
+    )
+
+
+def point_model(model: Any) -> PointModel | None:
+    """Find the package's own model inside any calibrators."""
+    while model is not None and not isinstance(model, PointModel):
+        model = getattr(model, "estimator_", getattr(model, "estimator", None))
+    return model
+
+
+def without_each_grid(model: Any, X: pd.DataFrame) -> dict[str, Any]:
+    """Return, by the name of each grid, the model of a user who lacks that grid."""
+    inner: Any = point_model(model)
+    grids = open_grids(inner.grids)
+    twins = {name: clone(model) for name in grids}
+    for name, twin in twins.items():
+        lacking: Any = point_model(twin)
+        lacking.set_params(
+            grids={other: grid for other, grid in grids.items() if other != name},
+            known=[other for other in _known(inner) if other != name or name in X.columns],
+        )
+    return twins
+
+
+def _known(model: PointModel) -> list[str]:
+    known = () if model.known is None else model.known
+    return [known] if isinstance(known, str) else list(known)
+
+
+def _reads_grids(fitted: PointModel) -> bool:
+    if not hasattr(fitted, "covariates_") or not fitted.covariates_.grids:
+        return False
+    return not isinstance(fitted, CalibratedModel) or bool(fitted._uses())
+
+
+def _as_on_a_map(X: pd.DataFrame, model: Any) -> pd.DataFrame:
+    """Withhold the columns for which a map would have only the grid of the same name."""
+    if (inner := point_model(model)) is None:
+        return X
+    gridded = set(open_grids(inner.grids)) - {*_known(inner), "sensor", "time", "x", "y"}
+    return X.drop(columns=list(gridded), errors="ignore")
+
+
+def _predict(fitted: Any, places: pd.DataFrame, level: float) -> pd.DataFrame:
+    if hasattr(fitted, "predict_table"):
+        table = fitted.predict_table(places, confidence_level=level)
+        return table[["prediction", "lower", "upper", "supported"]]
+    if hasattr(fitted, "predict_interval"):
+        prediction, ends = fitted.predict_interval(places, confidence_level=level)
+    else:
+        prediction, ends = fitted.predict(places), np.full((len(places), 2), np.nan)
+    table = pd.DataFrame(np.column_stack([prediction, ends]))
+    return table.set_axis(["prediction", "lower", "upper"], axis=1).assign(supported=np.nan)
+
+
+def _inside(
+    fitted: Any, places: pd.DataFrame, y: pd.Series, levels: Sequence[float]
+) -> pd.DataFrame:
+    inside = pd.DataFrame(np.nan, index=range(len(y)), columns=list(levels))
+    for level in levels:
+        # Nobody asked for these levels, so one that a model cannot give is only a gap in a plot.
+        with warnings.catch_warnings(), suppress(InputError):
+            warnings.simplefilter("ignore", CalibrationWarning)
+            ends = _predict(fitted, places, level)[["lower", "upper"]].to_numpy(float)
+            inside[level] = covered(y.to_numpy(), *ends.T)
+    return inside
