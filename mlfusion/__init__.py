@@ -16,11 +16,12 @@ if not (_HERE / "features").is_dir():
 if TYPE_CHECKING:
     from mlfusion.core.errors import CalibrationWarning, DataWarning, InputError, NumericalWarning
     from mlfusion.io import read_grid, read_sensors, write_grid, write_table
-    from mlfusion.models import FusionRegressor
+    from mlfusion.models import FusionForecaster, FusionRegressor
 
 __all__ = [
     "CalibrationWarning",
     "DataWarning",
+    "FusionForecaster",
     "FusionRegressor",
     "InputError",
     "NumericalWarning",

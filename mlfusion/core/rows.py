@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -86,8 +87,15 @@ class Rows:
         """Return the same rows with other covariates."""
         return replace(self, covariates=covariates)
 
-    def earlier(self, steps: int) -> Rows:
+    def earlier(self, steps: int | Integers) -> Rows:
         """Return the same places, a number of steps before."""
         step = self.step - steps
         time = self.axis.start(step) + (self.time - self.axis.start(self.step))
         return replace(self, step=step, time=time)
+
+    @staticmethod
+    def join(parts: Sequence[Rows]) -> Rows:
+        """Put rows of one frame end to end."""
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
+        covariates = pd.concat([part.covariates for part in parts], ignore_index=True)
+        return replace(parts[0], covariates=covariates, **arrays)

@@ -1,7 +1,8 @@
 """Estimators that predict readings at any place, all on the same table X."""
 
+from mlfusion.models.forecast.forecaster import FusionForecaster
 from mlfusion.models.fusion import FusionRegressor
 from mlfusion.models.idw import IDWRegressor
 from mlfusion.models.trees import TreeRegressor
 
-__all__ = ["FusionRegressor", "IDWRegressor", "TreeRegressor"]
+__all__ = ["FusionForecaster", "FusionRegressor", "IDWRegressor", "TreeRegressor"]

@@ -71,7 +71,7 @@ class PointModel(RegressorMixin, TableEstimator):
         self
         """
         self.frame_, rows = Frame.fit(X, y, self.crs)
-        self.bounds_ = _checked_bounds(self.bounds)
+        self.bounds_ = checked_bounds(self.bounds)
         _check_readings(rows.value, self.bounds_)
         self.covariates_ = Covariates.settle(self.frame_, rows, self.grids, self.known)
         self.feature_names_in_ = np.asarray(X.columns, dtype=object)
@@ -253,7 +253,8 @@ def _check_steps(rows: Rows, readings: Rows) -> None:
         )
 
 
-def _checked_bounds(bounds: Any) -> tuple[float, float]:
+def checked_bounds(bounds: Any) -> tuple[float, float]:
+    """Return the least and greatest possible reading, infinite where there is no limit."""
     try:
         low, high = (None, None) if bounds is None else bounds
         low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)

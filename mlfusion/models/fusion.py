@@ -81,8 +81,8 @@ class FusionRegressor(BoostedModel):
     @property
     def weights_(self) -> pd.Series:
         """The share of each member in the prediction."""
-        check_is_fitted(self, "head_")
-        return pd.Series(self.head_.weights, index=list(MEMBERS), name="weight")
+        check_is_fitted(self, "calibration_")
+        return pd.Series(self.calibration_.head.weights, index=list(MEMBERS), name="weight")
 
     def _learn(self, rows: Rows, surroundings: Surroundings) -> _Members:
         design = Design(rows, self.covariates_, None, "linear")

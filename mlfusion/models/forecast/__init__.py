@@ -1,0 +1,1 @@
+"""Forecasts of the next steps, at the sensors and elsewhere."""
