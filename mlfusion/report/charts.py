@@ -17,7 +17,7 @@ _MARKERS = "os^Dv<>P"
 
 
 def error_map(sensors: pd.DataFrame, score: str, geographic: bool) -> Figure:
-    """Colour each sensor by its ``rmse`` or ``bias``, and name the three worst."""
+    """Colour each sensor by its ``rmse`` or ``bias``, and name the worst."""
     figure, axes = _canvas(4.2)
     x, y, most = sensors["x"], sensors["y"], sensors[score].abs().max() or 1
     if geographic and np.ptp(x) > 180 and np.ptp(x % 360) < np.ptp(x):
@@ -28,20 +28,22 @@ def error_map(sensors: pd.DataFrame, score: str, geographic: bool) -> Figure:
         x, y, size, sensors[score], cmap=colours, vmin=least, vmax=most, edgecolors="0.25", lw=0.6
     )
     figure.colorbar(dots, shrink=0.8)
-    for name in sensors[score].abs().nlargest(3).index:
-        is_east = x[name] > (x.min() + x.max()) / 2
-        axes.annotate(
-            name[:20],
-            (x[name], y[name]),
-            (-6 if is_east else 6, 5),
-            textcoords="offset points",
-            ha="right" if is_east else "left",
-            fontsize=8,
-            parse_math=False,
-        )
+    worst = str(sensors[score].abs().fillna(0).idxmax())
+    is_east = x[worst] > (x.min() + x.max()) / 2
+    axes.annotate(
+        worst[:20],
+        (x[worst], y[worst]),
+        (-12 if is_east else 12, 12),
+        textcoords="offset points",
+        ha="right" if is_east else "left",
+        fontsize=8,
+        parse_math=False,
+        bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+        arrowprops={"arrowstyle": "-", "linewidth": 0.6, "relpos": (float(is_east), 0)},
+    )
     axes.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.05) if geographic else 1, "datalim")
     axes.set(xlabel="Longitude" if geographic else "x", ylabel="Latitude" if geographic else "y")
-    axes.margins(0.08)
+    axes.margins(0.1)
     axes.locator_params(nbins=4)
     axes.ticklabel_format(style="plain", useOffset=False)
     return figure
@@ -108,7 +110,10 @@ def _lines(axes: Axes, shares: Mapping[str, pd.Series], style: str) -> None:
         axes.plot(share, ls=style, marker=_MARKERS[i % 8], color=COLOURS[i % 8], ms=5, lw=1.2)[0]
         for i, share in enumerate(shares.values())
     ]
-    for text in axes.legend(lines, list(shares), fontsize=9, framealpha=0.7).get_texts():
+    legend = axes.legend(
+        lines, list(shares), loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False
+    )
+    for text in legend.get_texts():
         text.set_parse_math(False)
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.locator_params(axis="y", steps=[1, 2, 5, 10])
