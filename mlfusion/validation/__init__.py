@@ -7,15 +7,24 @@ from mlfusion.core.splitters import (
     SensorFolds,
     SpatialBlocks,
 )
+from mlfusion.validation.comparison import Comparison, compare
+from mlfusion.validation.penalty import PenaltyChoice, choose_penalty
 from mlfusion.validation.settings import Settings, read_settings, write_settings
+from mlfusion.validation.sweeps import Sweep, sweep
 
 __all__ = [
+    "Comparison",
     "LeaveOneSensorOut",
+    "PenaltyChoice",
     "RollingOrigin",
     "SensorAndFuture",
     "SensorFolds",
     "Settings",
     "SpatialBlocks",
+    "Sweep",
+    "choose_penalty",
+    "compare",
     "read_settings",
+    "sweep",
     "write_settings",
 ]

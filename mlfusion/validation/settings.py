@@ -15,7 +15,7 @@ from mlfusion.io.atomic import atomic_path
 from mlfusion.models.registry import model_class
 
 # These describe the data or the run, and each has an option of its own.
-_NOT_SETTINGS = {"grids", "crs", "bounds", "known", "random_state", "n_jobs", "guarantee"}
+RUN_SETTINGS = {"grids", "crs", "bounds", "known", "random_state", "n_jobs", "guarantee"}
 
 
 class _Range(NamedTuple):
@@ -124,7 +124,7 @@ def _checked(tables: dict[str, Any]) -> Settings:
 
 
 def _check_table(title: str, table: dict[str, Any], defaults: dict[str, Any]) -> None:
-    choices = sorted(set(defaults) - _NOT_SETTINGS - {"estimator"})
+    choices = sorted(set(defaults) - RUN_SETTINGS - {"estimator"})
     for key, value in table.items():
         if key not in choices:
             remedy = f"Choose from {', '.join(choices)}" if choices else "Remove it"

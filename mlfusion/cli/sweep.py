@@ -1,0 +1,131 @@
+"""``mlfusion sweep``: tune the settings, and test them on sensors kept back."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mlfusion.cli import options
+from mlfusion.cli.options import _option
+from mlfusion.cli.terminal import terminal
+from mlfusion.core.errors import InputError
+
+_Out = Annotated[
+    Path, _option("--out", "DIR", "Folder for settings.toml, the scores and the study to resume.")
+]
+_Calibrator = Annotated[
+    str | None, _option("--calibrator", "NAME", "A calibrator to tune too, such as stlscp.")
+]
+_Trials = Annotated[
+    int | None,
+    _option("--trials", "N", "Trials in all, counting those already run; 30 by default.", min=1),
+]
+_Workers = Annotated[int, _option("--workers", "N", "Trials at a time.", min=1)]
+_Scheme = Annotated[
+    str | None,
+    _option(
+        "--penalty-scheme",
+        "NAME",
+        "Choose only lambda and the number of trees: once, per window or per sensor "
+        "(once, window, sensor).",
+    ),
+]
+_Window = Annotated[
+    str | None,
+    _option("--window", "A,B,C", "Steps to train, to choose by and to test; 30,3,1 by default."),
+]
+_Cases = Annotated[
+    int | None, _option("--cases", "N", "Most windows or sensors to test; 20 by default.", min=1)
+]
+_RESULTS = ("held_out.csv", "trials.csv", "choices.csv", "curve.csv")
+
+
+def sweep(
+    sensors: options.Sensors,
+    *,
+    grid: options.Grids = None,
+    crs: options.Crs = None,
+    value: options.Value = None,
+    ignore: options.Ignore = None,
+    known: options.Known = None,
+    model: options.Model = None,
+    calibrator: _Calibrator = None,
+    level: options.Level = 0.9,
+    minimum: options.Minimum = None,
+    maximum: options.Maximum = None,
+    seed: options.Seed = 0,
+    trials: _Trials = None,
+    workers: _Workers = 1,
+    scheme: _Scheme = None,
+    window: _Window = None,
+    cases: _Cases = None,
+    out: _Out,
+) -> None:
+    """Tune the settings, and test them on sensors that the tuning never saw."""
+    with terminal():
+        from mlfusion import validation
+        from mlfusion.cli import inputs
+        from mlfusion.cli.estimators import build_model
+
+        out = out.expanduser()
+        if sensors.expanduser().resolve() in [(out / name).resolve() for name in _RESULTS]:
+            raise InputError(f"The results would replace {sensors}. Give --out another folder.")
+        chosen = _method_options(scheme, calibrator, trials, window, cases)
+        inputs.check_level(level)
+        bounds = inputs.checked_bounds(minimum, maximum)
+        readings = inputs.load_readings(sensors, value=value, units=None, ignore=ignore or ())
+        inputs.check_covariates("--known", known or (), readings, sensors)
+        estimator = build_model(
+            model, grids=grid, crs=crs, bounds=bounds, known=known or (), random_state=seed
+        )
+        method: Any = validation.sweep if scheme is None else validation.choose_penalty
+        result = method(
+            estimator,
+            readings.drop(columns="value"),
+            readings["value"],
+            workers=workers,
+            out=out,
+            confidence_level=level,
+            random_state=seed,
+            **chosen,
+        )
+    scores = result.scores[["rmse", "mae", "coverage", "width", "interval_score"]]
+    typer.echo(f"{result.verdict}\n\n{scores.to_string(float_format='{:.4g}'.format)}")
+    typer.echo(f"Wrote {out / 'settings.toml'}, for --config, and the scores beside it", err=True)
+
+
+def _method_options(
+    scheme: str | None,
+    calibrator: str | None,
+    trials: int | None,
+    window: str | None,
+    cases: int | None,
+) -> dict[str, Any]:
+    """Return the options that were given, and refuse any that would have no effect."""
+    from mlfusion.validation import RollingOrigin
+
+    if scheme is not None and (calibrator is not None or trials is not None):
+        raise InputError(
+            "--penalty-scheme tries a fixed list of penalties. Leave out --trials and --calibrator."
+        )
+    if window is not None and scheme != "window":
+        raise InputError("--window needs --penalty-scheme window. Add that, or leave it out.")
+    if cases is not None and scheme in (None, "once"):
+        raise InputError("--cases needs --penalty-scheme window or sensor. Add one of them.")
+    windows = None
+    if window is not None:
+        try:
+            train, choose, test = map(int, window.split(","))
+        except ValueError:
+            raise InputError(
+                f"--window is {window!r}. Give three whole numbers of steps, such as 30,3,1."
+            ) from None
+        windows = RollingOrigin(train, choose, test)
+    given = {
+        "scheme": scheme,
+        "calibrator": calibrator,
+        "trials": trials,
+        "windows": windows,
+        "cases": cases,
+    }
+    return {name: option for name, option in given.items() if option is not None}
