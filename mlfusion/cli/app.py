@@ -7,7 +7,10 @@ import typer
 
 from mlfusion import __version__
 from mlfusion.cli.demo import demo
+from mlfusion.cli.forecast import forecast
 from mlfusion.cli.fuse import fuse
+from mlfusion.cli.sweep import sweep
+from mlfusion.cli.validate import validate
 
 # Help is plain text, because Rich's panels are slow to import.
 app = typer.Typer(
@@ -18,6 +21,9 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(fuse)
+app.command()(forecast)
+app.command()(validate)
+app.command()(sweep)
 
 
 def _show_version(is_asked: bool) -> None:

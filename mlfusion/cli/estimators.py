@@ -45,3 +45,15 @@ def build_model(
     from mlfusion.conformal.registry import make_calibrator
 
     return make_calibrator(calibrator, model, **tuned_calibrator)
+
+
+def build_forecaster(
+    name: str | None, *, calibrator: str | None, config: Path | None, **settings: Any
+) -> Any:
+    """Return the unfitted forecaster. The model's name and tuned settings are for its map."""
+    from mlfusion.models import FusionForecaster
+
+    model = None if name is None and config is None else build_model(name, config=config)
+    # A calibrator in the file was tuned on held-out sensors, whose errors are not a forecast's.
+    model = getattr(model, "estimator", model)
+    return FusionForecaster(model=model, calibrator=calibrator or "stlscp", **settings)

@@ -40,7 +40,7 @@ def fuse(
         from mlfusion.cli.targets import choose_target
         from mlfusion.io.grids import open_grids
 
-        sources = [sensors, at, like, *(grid or ())]
+        sources = [sensors, at, like, config, *(grid or ())]
         outputs = Outputs(out, figure, no_figure, is_map=at is None, sources=sources)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
@@ -64,11 +64,5 @@ def fuse(
             random_state=seed,
         ).fit(readings.drop(columns="value"), readings["value"])
         result = target.predict(fitted, level)
-
-        picture = None
-        if outputs.figure:
-            from mlfusion.report import plot_map
-
-            picture = plot_map(result, readings, crs=crs, title=sensors.name)
-        outputs.write(result, picture)
+        outputs.write(result, outputs.picture(result, readings, crs, sensors.name))
     typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 import typer
 
 
-def _option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
+def option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
+    """Describe one option."""
     return typer.Option(flag, metavar=metavar, help=text, **more)
 
 
@@ -18,68 +19,68 @@ Sensors = Annotated[
 ]
 Grids = Annotated[
     list[str] | None,
-    _option(
+    option(
         "--grid",
         "FILE",
         "NetCDF or GeoTIFF of covariates; FILE:VARIABLE takes one variable. Repeatable.",
     ),
 ]
 Crs = Annotated[
-    str | None, _option("--crs", "CRS", "CRS of x and y in the tables, such as EPSG:4326.")
+    str | None, option("--crs", "CRS", "CRS of x and y in the tables, such as EPSG:4326.")
 ]
 Value = Annotated[
-    str | None, _option("--value", "COLUMN", "Column of the readings, if it is not 'value'.")
+    str | None, option("--value", "COLUMN", "Column of the readings, if it is not 'value'.")
 ]
 Units = Annotated[
-    str | None, _option("--units", "TEXT", "Units of the readings, and so of the map.")
+    str | None, option("--units", "TEXT", "Units of the readings, and so of the map.")
 ]
 Ignore = Annotated[
-    list[str] | None, _option("--ignore", "COLUMN", "Column to leave out. Repeatable.")
+    list[str] | None, option("--ignore", "COLUMN", "Column to leave out. Repeatable.")
 ]
 Known = Annotated[
     list[str] | None,
-    _option("--known", "COLUMN", "Covariate that is known at the targets. Repeatable."),
+    option("--known", "COLUMN", "Covariate that is known at the targets. Repeatable."),
 ]
 
-Model = Annotated[str | None, _option("--model", "NAME", "fusion (default), xgboost or idw.")]
+Model = Annotated[str | None, option("--model", "NAME", "fusion (default), xgboost or idw.")]
 Calibrator = Annotated[
     str | None,
-    _option(
+    option(
         "--calibrator",
         "NAME",
         "global, local, rolling, sensor, stlscp, adaptive, mapie-split, mapie-cross or "
         "mapie-quantile, in place of the default intervals.",
     ),
 ]
-Config = Annotated[Path | None, _option("--config", "FILE", "TOML settings from mlfusion sweep.")]
+Config = Annotated[Path | None, option("--config", "FILE", "TOML settings from mlfusion sweep.")]
 Level = Annotated[
-    float, _option("--level", "SHARE", "Share of new readings the interval should cover.")
+    float, option("--level", "SHARE", "Share of new readings the interval should cover.")
 ]
-Minimum = Annotated[float | None, _option("--min", "NUMBER", "Least possible value.")]
-Maximum = Annotated[float | None, _option("--max", "NUMBER", "Greatest possible value.")]
+Minimum = Annotated[float | None, option("--min", "NUMBER", "Least possible value.")]
+Maximum = Annotated[float | None, option("--max", "NUMBER", "Greatest possible value.")]
 Guarantee = Annotated[
-    bool, _option("--guarantee", None, "Set sensors aside for a finite-sample coverage guarantee.")
+    bool, option("--guarantee", None, "Set sensors aside for a finite-sample coverage guarantee.")
 ]
-Seed = Annotated[int, _option("--seed", "N", "Seed of every random draw.", min=0, max=2**32 - 1)]
+Seed = Annotated[int, option("--seed", "N", "Seed of every random draw.", min=0, max=2**32 - 1)]
 
-At = Annotated[Path | None, _option("--at", "PLACES", "Predict at the rows of this table.")]
-Like = Annotated[str | None, _option("--like", "RASTER", "Predict on the cells of this raster.")]
+At = Annotated[Path | None, option("--at", "PLACES", "Predict at the rows of this table.")]
+Like = Annotated[str | None, option("--like", "RASTER", "Predict on the cells of this raster.")]
 Resolution = Annotated[
-    float | None, _option("--resolution", "METRES", "Predict on cells of this size.")
+    float | None, option("--resolution", "METRES", "Predict on cells of this size.")
 ]
 Extent = Annotated[
     str | None,
-    _option(
+    option(
         "--extent", "W,S,E,N", "Edges of that map, in --crs. By default, the sensors' box plus 10%."
     ),
 ]
 Time = Annotated[
-    str | None, _option("--time", "T|T1/T2", "A time step or a period. By default, the last step.")
+    str | None, option("--time", "T|T1/T2", "A time step or a period. By default, the last step.")
 ]
 
-Out = Annotated[Path, _option("--out", "FILE", "A table (.csv, .parquet) or a raster (.nc, .tif).")]
+Out = Annotated[Path, option("--out", "FILE", "A table (.csv, .parquet) or a raster (.nc, .tif).")]
 Figure = Annotated[
     Path | None,
-    _option("--figure", "FILE", "Picture of the map. By default, a PNG beside a raster."),
+    option("--figure", "FILE", "Picture of the map. By default, a PNG beside a raster."),
 ]
-NoFigure = Annotated[bool, _option("--no-figure", None, "Draw no picture.")]
+NoFigure = Annotated[bool, option("--no-figure", None, "Draw no picture.")]

@@ -46,24 +46,34 @@ class Outputs:
         self._is_raster = self.out.suffix.lower() in GRID_SUFFIXES
         if self._is_raster and not is_map:
             raise InputError(
-                f"--at gives a table, but {out} is a raster. End --out in .csv or .parquet, "
+                f"The result is a table, but {out} is a raster. End --out in .csv or .parquet, "
                 "or ask for a map with --like or --resolution."
             )
         if figure and no_figure:
             raise InputError("--figure and --no-figure contradict each other. Give one of them.")
         if figure and not is_map:
-            raise InputError("--figure draws a map. Use --like or --resolution in place of --at.")
+            raise InputError("--figure draws a map. Ask for one with --like or --resolution.")
         if self._is_raster and not figure and not no_figure:
             figure = self.out.with_suffix(".png")
         self.figure = _checked_figure(figure) if figure else None
         for source in filter(None, sources):
             for path in self.paths:
-                _refuse_overwriting(path, str(source))
+                refuse_overwriting(path, str(source))
 
     @property
     def paths(self) -> list[Path]:
         """The files to be written."""
         return [self.out, self.figure] if self.figure else [self.out]
+
+    def picture(
+        self, result: pd.DataFrame | xr.Dataset, readings: pd.DataFrame, crs: str | None, title: str
+    ) -> Figure | None:
+        """Draw the map, if a picture is wanted."""
+        if not self.figure or isinstance(result, pd.DataFrame):
+            return None
+        from mlfusion.report import plot_map
+
+        return plot_map(result, readings, crs=crs, title=title)
 
     def write(self, result: pd.DataFrame | xr.Dataset, picture: Figure | None = None) -> None:
         """Write the results. Their picture takes its name only once they are safe."""
@@ -86,7 +96,8 @@ def _checked_figure(path: Path) -> Path:
     return check_destination(path, FIGURE_SUFFIXES)
 
 
-def _refuse_overwriting(output: Path, source: str) -> None:
+def refuse_overwriting(output: Path, source: str) -> None:
+    """Refuse an output that is the file of `source`, which may be ``FILE:VARIABLE``."""
     for file in (source, source.rpartition(":")[0]):
         try:
             is_input = output.samefile(Path(file).expanduser())

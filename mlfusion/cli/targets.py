@@ -91,6 +91,13 @@ class Places:
         results = model.predict_table(places.reset_index(drop=True), confidence_level=level)
         return written.assign(**{name: results[name].to_numpy() for name in _RESULTS})
 
+    def forecast(self, forecaster: Any, origin: str | None, level: float) -> pd.DataFrame:
+        """Forecast each row. Rows without a time repeat for each step and gain one."""
+        results = forecaster.forecast(self._places, origin, level)
+        written = self._written.iloc[np.arange(len(results)) % max(len(self._written), 1)]
+        added = _RESULTS if "time" in self._places.columns else ("time", *_RESULTS)
+        return written.assign(**{name: results[name].to_numpy() for name in added})
+
 
 class Cells:
     """The map of ``--like``, or of ``--resolution`` and ``--extent``."""
@@ -121,6 +128,10 @@ class Cells:
     def predict(self, model: Any, level: float) -> xr.Dataset:
         """Predict each cell."""
         return model.predict_grid(time=self._time, confidence_level=level, **self._where)
+
+    def forecast(self, forecaster: Any, origin: str | None, level: float) -> xr.Dataset:
+        """Forecast each cell."""
+        return forecaster.forecast_grid(origin=origin, confidence_level=level, **self._where)
 
 
 def _check_time(time: str, readings: pd.DataFrame, crs: str | None) -> None:

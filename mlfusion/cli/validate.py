@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.options import _option
+from mlfusion.cli.options import option
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 
@@ -22,22 +22,22 @@ class Split(StrEnum):
 
 Models = Annotated[
     list[str] | None,
-    _option("--model", "NAME", "A model to test. Repeatable. By default, every quick one."),
+    option("--model", "NAME", "A model to test. Repeatable. By default, every quick one."),
 ]
-How = Annotated[Split, _option("--split", None, "How sensors are held out.")]
+How = Annotated[Split, option("--split", None, "How sensors are held out.")]
 Folds = Annotated[
-    int | None, _option("--folds", "N", "Number of folds or blocks; 5 by default.", min=2)
+    int | None, option("--folds", "N", "Number of folds or blocks; 5 by default.", min=2)
 ]
 Buffer = Annotated[
     float | None,
-    _option("--buffer", "METRES", "Also withhold the sensors this near to a tested one."),
+    option("--buffer", "METRES", "Also withhold the sensors this near to a tested one."),
 ]
 Wet = Annotated[
-    float | None, _option("--wet-threshold", "AMOUNT", "Least reading that counts as wet.")
+    float | None, option("--wet-threshold", "AMOUNT", "Least reading that counts as wet.")
 ]
-NoGridTest = Annotated[bool, _option("--no-grid-test", None, "Do not refit without each grid.")]
+NoGridTest = Annotated[bool, option("--no-grid-test", None, "Do not refit without each grid.")]
 Folder = Annotated[
-    Path, _option("--out", "DIR", "Folder for scores.json, predictions.csv and report.html.")
+    Path, option("--out", "DIR", "Folder for scores.json, predictions.csv and report.html.")
 ]
 
 
@@ -69,7 +69,7 @@ def validate(
     with terminal():
         from mlfusion.cli import inputs
         from mlfusion.cli.estimators import build_model
-        from mlfusion.cli.outputs import _refuse_overwriting
+        from mlfusion.cli.outputs import refuse_overwriting
         from mlfusion.io.grids import open_grids
         from mlfusion.models.registry import MODELS
         from mlfusion.report.evidence import report_paths, write_report
@@ -79,7 +79,7 @@ def validate(
         paths = report_paths(out)
         for source in filter(None, [sensors, config, *(grid or ())]):
             for path in paths:
-                _refuse_overwriting(path, str(source))
+                refuse_overwriting(path, str(source))
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
         cv, how = _splitter(split, folds, buffer, crs, seed)

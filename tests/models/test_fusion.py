@@ -69,7 +69,10 @@ def test_intervals_hold_at_unseen_sensors_over_many_networks(network, model, n_n
 def test_a_guarantee_keeps_its_calibration_sensors_out_of_the_model(network):
     X, y = network(n_sensors=30)
     model = IDWRegressor(guarantee=True).fit(X, y)
-    assert (model.calibration_.scores.n_sensors, len(model.fitted_.surroundings.panel.sites)) == (10, 20)
+    assert (model.calibration_.scores.n_sensors, len(model.fitted_.surroundings.panel.sites)) == (
+        10,
+        20,
+    )
 
 
 def test_blend_weights_tend_to_the_best_convex_ones_and_start_from_the_prior():

@@ -28,11 +28,18 @@ class Recipe:
     trees: LaplacianXGBRegressor
     bounds: tuple[float, float]
 
-    def forecasts(self, record: Record, lead: int) -> Floats:
-        """Forecast one lead from the origin and the calibration period before it."""
-        # A short record keeps half of its steps for the first trees to learn from.
-        period = max(1, min(self.calibration, (record.now - lead + 1) // 2))
-        return record.forecast(self.trees, lead, period).clip(*self.bounds)
+    def earlier(self, record: Record, lead: int) -> Floats:
+        """Repeat the forecasts for the steps of the calibration period."""
+        last = record.now - lead
+        if last < 0:
+            return np.full(record.values.shape, np.nan)
+        # A short record keeps half of its steps for the trees to learn from.
+        first = last + 1 - max(1, min(self.calibration, (last + 1) // 2))
+        return record.forecast(self.trees, lead, first, last).clip(*self.bounds)
+
+    def latest(self, record: Record, lead: int) -> Floats:
+        """Forecast from the origin."""
+        return record.forecast(self.trees, lead, record.now, record.now).clip(*self.bounds)
 
 
 class Outlook:
@@ -55,9 +62,9 @@ class Outlook:
 
     @cached_property
     def forecasts(self) -> dict[int, Floats]:
-        """For each lead, the forecasts by origin's line and site."""
+        """For each lead, the forecasts from the origin, by line and site."""
         leads = range(1, self.recipe.horizon + 1)
-        return {lead: self.recipe.forecasts(self.record, lead) for lead in leads}
+        return {lead: self.recipe.latest(self.record, lead) for lead in leads}
 
     def table(self, calibrator: Any, level: float) -> pd.DataFrame:
         """Forecast every lead at every sensor that has a recent reading."""
@@ -66,7 +73,7 @@ class Outlook:
 
     def _lead(self, lead: int, calibrator: Any, level: float) -> pd.DataFrame:
         record, forecasts = self.record, self.forecasts[lead]
-        error = shifted(record.values, -lead) - forecasts
+        error = shifted(record.values, -lead) - self.recipe.earlier(record, lead)
         scale = record.features["volatility"] ** 0.75
         line, site = np.nonzero(~np.isnan(error))
         if not line.size:

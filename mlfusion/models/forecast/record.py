@@ -19,7 +19,6 @@ from mlfusion.features.history import history_features, shifted
 MAX_GAP = 3
 _FEWEST_PAIRS, _MOST_PAIRS = 20, 100_000
 _MOST_DEVIATIONS = 6
-_REFITS = 2  # in the calibration period
 
 
 class Record:
@@ -80,33 +79,26 @@ class Record:
             columns += [coming[-1], np.mean(coming, axis=0), coming[-1] - table]
         return np.stack(columns, axis=2, dtype=np.float32)
 
-    def forecast(self, trees: LaplacianXGBRegressor, lead: int, calibration: int) -> Floats:
-        """Forecast `lead` steps ahead from the origin, and from the `calibration` origins before.
+    def forecast(self, trees: LaplacianXGBRegressor, lead: int, first: int, last: int) -> Floats:
+        """Forecast `lead` steps ahead from the lines `first` to `last`, both included.
 
-        Each forecast comes from trees that saw no reading after its own origin.
-
-        Returns
-        -------
-        ndarray of shape (n_steps, n_sites)
-            By the line of the origin; NaN where there is no forecast.
+        The trees see no reading after `first`. The result has shape (n_steps, n_sites), by the
+        line of the origin, with NaN where there is no forecast.
         """
         design, change = self.design(lead), shifted(self.values, -lead) - self.level
-        first = max(self.now - lead - calibration + 1, 0)
-        starts = np.unique(np.linspace(first, self.now, _REFITS + 1).astype(int))
+        origins = slice(first, last + 1)
         result = np.full(self.values.shape, np.nan)
-        for start, end in zip(starts, [*starts[1:], self.now + 1], strict=True):
-            line, site = np.nonzero(~np.isnan(change[: max(start - lead + 1, 0)]))
-            line, site = line[-_MOST_PAIRS:], site[-_MOST_PAIRS:]
-            result[start:end] = self.level[start:end]
-            if len(line) >= _FEWEST_PAIRS:
-                # A few faulty readings must not set the forecast for all like them.
-                limit = _MOST_DEVIATIONS * np.sqrt(np.mean(change[line, site] ** 2))
-                target = change[line, site].clip(-limit, limit)
-                fitted = clone(trees).fit(
-                    design[line, site], target, coordinates=self.panel.xy[site], steps=line
-                )
-                features = design[start:end].reshape(-1, design.shape[2])
-                result[start:end] += fitted.predict(features).reshape(end - start, -1)
+        result[origins] = self.level[origins]
+        line, site = np.nonzero(~np.isnan(change[: max(first - lead + 1, 0)]))
+        line, site = line[-_MOST_PAIRS:], site[-_MOST_PAIRS:]
+        if len(line) >= _FEWEST_PAIRS:
+            # A few faulty readings must not set the forecast for all like them.
+            limit = _MOST_DEVIATIONS * np.sqrt(np.mean(change[line, site] ** 2))
+            target = change[line, site].clip(-limit, limit)
+            graph = {"coordinates": self.panel.xy[site], "steps": line}
+            fitted = clone(trees).fit(design[line, site], target, **graph)
+            features = design[origins].reshape(-1, design.shape[2])
+            result[origins] += fitted.predict(features).reshape(-1, design.shape[1])
         return result
 
     def rows(self, line: Integers, site: Integers, value: Floats) -> Rows:

@@ -78,7 +78,6 @@ class Run:
         rows, names = as_series(covariates.attach(rows[order]), names[order]), names[order]
         self.outlook = Outlook(rows, names, self._recipe(past, ahead))
         self.calibrator = self._calibrator()
-        self._check_ahead()
 
     @staticmethod
     def name(X: pd.DataFrame) -> np.ndarray:
@@ -89,10 +88,12 @@ class Run:
 
     def at_sensors(self, level: float) -> pd.DataFrame:
         """Forecast every lead at every sensor that has a recent reading."""
+        self._check_ahead()
         return self.outlook.table(self.calibrator, level)
 
     def elsewhere(self, places: pd.DataFrame, level: float) -> pd.DataFrame:
         """Forecast unmonitored places at their times, on a fresh index."""
+        self._check_ahead()
         places = places.reset_index(drop=True)
         rows = self.frame.rows(places)
         lead = rows.step - self.outlook.origin

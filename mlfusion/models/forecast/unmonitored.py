@@ -94,7 +94,7 @@ class ForecastMap:
         others = Record(rest, outlook.origin, outlook.recipe.horizon, outlook.recipe.ahead)
         result = {}
         for lead in self.fields:
-            forecasts = outlook.recipe.forecasts(others, lead)
+            forecasts = outlook.recipe.earlier(others, lead)
             origins = others.panel.steps[~np.isnan(forecasts).all(axis=1)]
             coming = shifted(record.values, -lead)
             wanted = np.isin(record.panel.steps, origins)[:, None] & (self.fold == number)

@@ -1,0 +1,106 @@
+"""``mlfusion forecast``: the next steps, at the sensors, at given places or on a map."""
+
+from typing import Annotated
+
+import typer
+
+from mlfusion.cli import options
+from mlfusion.cli.terminal import terminal
+
+Horizon = Annotated[
+    int, typer.Option(metavar="STEPS", help="Forecast up to this many steps ahead.")
+]
+Ahead = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME", help="Column or grid that is known beyond the origin. Repeatable."
+    ),
+]
+Origin = Annotated[
+    str | None,
+    typer.Option(
+        "--time", metavar="T", help="The origin. By default, the last step with a reading."
+    ),
+]
+Calibrator = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="At the sensors: stlscp (default), global, local, rolling, sensor or adaptive.",
+    ),
+]
+
+
+def forecast(
+    sensors: options.Sensors,
+    *,
+    horizon: Horizon = 1,
+    ahead: Ahead = None,
+    grid: options.Grids = None,
+    crs: options.Crs = None,
+    value: options.Value = None,
+    units: options.Units = None,
+    ignore: options.Ignore = None,
+    known: options.Known = None,
+    model: options.Model = None,
+    calibrator: Calibrator = None,
+    config: options.Config = None,
+    level: options.Level = 0.9,
+    minimum: options.Minimum = None,
+    maximum: options.Maximum = None,
+    seed: options.Seed = 0,
+    at: options.At = None,
+    like: options.Like = None,
+    resolution: options.Resolution = None,
+    extent: options.Extent = None,
+    time: Origin = None,
+    out: options.Out,
+    figure: options.Figure = None,
+    no_figure: options.NoFigure = False,
+) -> None:
+    """Forecast the next steps: at the sensors, or with a target, where nobody measures."""
+    with terminal():
+        from mlfusion.cli import inputs
+        from mlfusion.cli.estimators import build_forecaster
+        from mlfusion.cli.outputs import Outputs
+        from mlfusion.cli.targets import choose_target
+        from mlfusion.core.errors import InputError
+        from mlfusion.io.grids import open_grids
+
+        is_map = like is not None or resolution is not None
+        sources = [sensors, at, like, config, *(grid or ())]
+        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
+        inputs.check_level(level)
+        bounds = inputs.checked_bounds(minimum, maximum)
+        readings = inputs.load_readings(sensors, value=value, units=units, ignore=ignore or ())
+        inputs.check_covariates("--known", known or (), readings, sensors)
+        grids = open_grids(grid)
+
+        target = None
+        if is_map or at is not None or extent is not None:
+            target = choose_target(
+                readings, crs, at=at, like=like, resolution=resolution, extent=extent, time=None
+            )
+            if calibrator is not None:
+                raise InputError(
+                    "--calibrator is for forecasts at the sensors; elsewhere, held-out sensors "
+                    "calibrate the intervals. Leave it out, or leave out the target."
+                )
+        forecaster = build_forecaster(
+            model,
+            calibrator=calibrator,
+            config=config,
+            horizon=horizon,
+            ahead=ahead or (),
+            grids=grids,
+            crs=crs,
+            bounds=bounds,
+            known=target.known(known or (), grids) if target else (),
+            random_state=seed,
+        ).fit(readings.drop(columns="value"), readings["value"])
+        if target is None:
+            result = forecaster.forecast(origin=time, confidence_level=level)
+        else:
+            result = target.forecast(forecaster, time, level)
+        outputs.write(result, outputs.picture(result, readings, crs, f"Forecast, {sensors.name}"))
+    typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)
