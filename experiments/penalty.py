@@ -35,7 +35,8 @@ def main() -> None:
     """Write penalty.csv, penalty_curve.csv and penalty.png."""
     arguments = parser(__doc__)
     arguments.add_argument("--model", choices=MODELS, default="xgboost")
-    arguments.add_argument("--steps", type=int, default=60, help="latest time steps to use")
+    arguments.add_argument("--steps", type=int, default=60, help="time steps to use")
+    arguments.add_argument("--last", action="store_true", help="the last steps, not the first")
     arguments.add_argument("--cases", type=int, default=6, help="windows or sensors to test")
     args = arguments.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
@@ -44,13 +45,13 @@ def main() -> None:
     tables, curves = [], []
     for name, axes in zip(args.sets, panels, strict=True):
         X, y, settings = load(args.data, name)
-        recent = X["time"].rank(method="dense", ascending=False) <= args.steps
+        used = X["time"].rank(method="dense", ascending=not args.last) <= args.steps
         rows = []
         for scheme, windows in SCHEMES.items():
             found = choose_penalty(
                 MODELS[args.model](**settings, n_folds=3),  # only the predictions are scored
-                X[recent],
-                y[recent],
+                X[used],
+                y[used],
                 scheme=scheme,
                 penalties=PENALTIES,
                 n_estimators=TREES,

@@ -6,24 +6,24 @@ from typing import Annotated, Any
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.options import _option
+from mlfusion.cli.options import option
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 
 _Out = Annotated[
-    Path, _option("--out", "DIR", "Folder for settings.toml, the scores and the study to resume.")
+    Path, option("--out", "DIR", "Folder for settings.toml, the scores and the study to resume.")
 ]
 _Calibrator = Annotated[
-    str | None, _option("--calibrator", "NAME", "A calibrator to tune too, such as stlscp.")
+    str | None, option("--calibrator", "NAME", "A calibrator to tune too, such as stlscp.")
 ]
 _Trials = Annotated[
     int | None,
-    _option("--trials", "N", "Trials in all, counting those already run; 30 by default.", min=1),
+    option("--trials", "N", "Trials in all, counting those already run; 30 by default.", min=1),
 ]
-_Workers = Annotated[int, _option("--workers", "N", "Trials at a time.", min=1)]
+_Workers = Annotated[int, option("--workers", "N", "Trials at a time.", min=1)]
 _Scheme = Annotated[
     str | None,
-    _option(
+    option(
         "--penalty-scheme",
         "NAME",
         "Choose only lambda and the number of trees: once, per window or per sensor "
@@ -32,10 +32,10 @@ _Scheme = Annotated[
 ]
 _Window = Annotated[
     str | None,
-    _option("--window", "A,B,C", "Steps to train, to choose by and to test; 30,3,1 by default."),
+    option("--window", "A,B,C", "Steps to train, to choose by and to test; 30,3,1 by default."),
 ]
 _Cases = Annotated[
-    int | None, _option("--cases", "N", "Most windows or sensors to test; 20 by default.", min=1)
+    int | None, option("--cases", "N", "Most windows or sensors to test; 20 by default.", min=1)
 ]
 _RESULTS = ("held_out.csv", "trials.csv", "choices.csv", "curve.csv")
 
@@ -128,4 +128,4 @@ def _method_options(
         "windows": windows,
         "cases": cases,
     }
-    return {name: option for name, option in given.items() if option is not None}
+    return {name: value for name, value in given.items() if value is not None}

@@ -119,12 +119,12 @@ def sweep(
     # This comes first, so that input which no fit accepts leaves no study behind.
     tables = {"default": kept_back.predicted(tuning.fit(calibrated(estimator)), level)}
 
-    folder = None if out is None else make_folder(out)
     record = _record(estimator, settings) | {
         "readings": study.digest_rows(sample.rows),
         "grids": {name: study.digest_grid(grid) for name, grid in estimator.grids.items()},
         "seed": seed,
     }
+    folder = None if out is None else make_folder(out)
     best: dict[str, dict[str, Any]] = {"model": {}, "calibrator": {}}
     history = []
     with study.open_storage(folder and folder / "study.db", record) as storage:
