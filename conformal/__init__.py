@@ -8,12 +8,14 @@ from mlfusion.conformal.local import (
     SensorCalibrator,
     SpaceTimeCalibrator,
 )
+from mlfusion.conformal.mapie_methods import MapieCalibrator
 from mlfusion.conformal.quantile import conformal_quantile, weighted_quantile
 
 __all__ = [
     "AdaptiveCalibrator",
     "GlobalCalibrator",
     "LocalCalibrator",
+    "MapieCalibrator",
     "RollingCalibrator",
     "SensorCalibrator",
     "SpaceTimeCalibrator",

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import hold_out, named_scheme, predicts_reach, reach_of
+from mlfusion.conformal.holdout import fit_and_hold, named_scheme, reach_of
 from mlfusion.conformal.quantile import check_level, fewest_scores
 from mlfusion.conformal.residuals import (
     Band,
@@ -26,7 +26,6 @@ from mlfusion.conformal.wrapper import Readings, Wrapper, places
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
-from mlfusion.core.progress import track
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -145,43 +144,10 @@ class GlobalCalibrator(Wrapper):
         return self._keep(self.residuals_.joined(new))
 
     def _fit(self, readings: Readings) -> Any:
-        self.scaled_ = False
-        if self.cv == "prefit":
-            error = readings.rows.value - self._predict(self.estimator, readings.X)
-            self._keep(self._residuals(readings.X, error, None, named_scheme(self.cv)))
-            return self.estimator
-        if self.cv == "time":
-            ((train, test),), scheme = hold_out(self.cv, readings, self.random_state)
-            model, held = self._trained(readings.take(train)), readings.take(test)
-            error = held.rows.value - self._predict(model, held.X)
-            self._keep(self._residuals(held.X, error, None, scheme))
-            return model
-        model = self._trained(readings)
-        if self.cv == "sensor" and hasattr(model, "held_out_"):
-            self._borrow(model)
-            return model
-        splits, scheme = hold_out(self.cv, readings, self.random_state)
-        predictions = [
-            self._predict(self._trained(readings.take(train)), readings.X.iloc[test])
-            for train, test in track(splits, "Calibrating", len(splits))
-        ]
-        held = readings.take(np.concatenate([test for _, test in splits]))
-        error = held.rows.value - np.concatenate(predictions)
-        self._keep(self._residuals(held.X, error, None, scheme))
+        model, held = fit_and_hold(self, readings)
+        self.scaled_ = held.reach is not None
+        self._keep(self._residuals(held.X, held.value - held.prediction, held.reach, held.scheme))
         return model
-
-    def _borrow(self, model: Any) -> None:
-        """Take the errors of a model that has already held each sensor out."""
-        rows, prediction, reach = model.held_out_
-        x, y = rows.native.T
-        # Tuples cannot be mistaken for the names of sensors that `update` brings.
-        names = [("unit", unit) for unit in rows.unit.tolist()]
-        X = pd.DataFrame({"sensor": names, "time": rows.time, "x": x, "y": y})
-        self.scaled_ = predicts_reach(model)
-        error = rows.value - prediction.clip(*self.bounds_)
-        self._keep(
-            self._residuals(X, error, reach if self.scaled_ else None, named_scheme(self.cv))
-        )
 
     def _residuals(
         self, X: pd.DataFrame, error: ArrayLike, scale: ArrayLike | None, scheme: Scheme
@@ -226,6 +192,6 @@ class GlobalCalibrator(Wrapper):
             steps = np.nan
         if not steps > 0:
             raise InputError(
-                f"{name} is {value!r}. Give a positive number of steps, or a duration such as '12D'."
+                f"{name} is {value!r}. Give a positive number of steps, or a duration like '12D'."
             )
         return steps

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from mlfusion.conformal.residuals import Scheme
-from mlfusion.conformal.wrapper import Readings
+from mlfusion.conformal.wrapper import Readings, Wrapper
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
 from mlfusion.core.folds import deal_units
+from mlfusion.core.progress import track
 from mlfusion.core.rows import Rows
 
 Split = tuple[Integers, Integers]
@@ -25,6 +27,49 @@ SCHEMES = {
 _TIME_SHARE = 0.3
 
 
+class Held(NamedTuple):
+    """Readings and their predictions by models that never saw them, with any predicted reach."""
+
+    X: pd.DataFrame
+    value: Floats
+    prediction: Floats
+    reach: Floats | None
+    scheme: Scheme
+
+
+def fit_and_hold(wrapper: Wrapper, readings: Readings, once: bool = False) -> tuple[Any, Held]:
+    """Return the fitted regressor, and predictions for readings that were kept from it.
+
+    With `once`, one split is made, and the regressor is that of its training part.
+    """
+    if wrapper.cv == "prefit":
+        held = readings.labelled
+        prediction = wrapper._predict(wrapper.estimator, held.X)
+        return wrapper.estimator, Held(held.X, held.rows.value, prediction, None, SCHEMES["prefit"])
+    once = once or wrapper.cv == "time"
+    # The package's models hold their sensors out themselves, and say how far errors will reach.
+    if wrapper.cv == "sensor" and hasattr(type(wrapper.estimator), "held_out_"):
+        model = wrapper._trained(readings)
+        return model, _borrowed(model, wrapper.bounds_)
+    splits, scheme = hold_out(wrapper.cv, readings, wrapper.random_state, 2 if once else 10)
+    splits, predictions = splits[:1] if once else splits, []
+    for train, test in track(splits, "Calibrating", len(splits)):
+        part = wrapper._trained(readings.take(train))
+        predictions.append(wrapper._predict(part, readings.X.iloc[test]))
+    model = part if once else wrapper._trained(readings)
+    held = readings.take(np.concatenate([test for _, test in splits]))
+    return model, Held(held.X, held.rows.value, np.concatenate(predictions), None, scheme)
+
+
+def _borrowed(model: Any, bounds: tuple[float, float]) -> Held:
+    rows, prediction, reach = model.held_out_
+    x, y = rows.native.T
+    # Tuples cannot be mistaken for the names of sensors that `update` brings.
+    names = [("unit", unit) for unit in rows.unit.tolist()]
+    X = pd.DataFrame({"sensor": names, "time": rows.time, "x": x, "y": y})
+    return Held(X, rows.value, prediction.clip(*bounds), reach, SCHEMES["sensor"])
+
+
 def named_scheme(cv: Any) -> Scheme:
     """Return the scheme that `cv` names."""
     if not isinstance(cv, str) or cv not in SCHEMES:
@@ -35,7 +80,7 @@ def named_scheme(cv: Any) -> Scheme:
 
 
 def hold_out(
-    cv: Any, readings: Readings, random_state: Any, n_folds: int = 10
+    cv: Any, readings: Readings, random_state: Any, n_folds: int
 ) -> tuple[list[Split], Scheme]:
     """Return the positions to train and to test on in each fold, and how their scores count."""
     X, y, rows = readings
@@ -72,16 +117,6 @@ def _last_steps(rows: Rows) -> np.ndarray:
     return rows.step >= steps[-max(1, round(_TIME_SHARE * len(steps)))]
 
 
-def predicts_reach(model: Any) -> bool:
-    """Say whether a fitted model predicts the size of its own errors, as the package's do."""
-    return all(hasattr(model, name) for name in ("held_out_", "head_", "fitted_", "_in_tiles"))
-
-
 def reach_of(model: Any, X: Any) -> Floats:
-    """Return such a model's uncalibrated reach below and above, with shape (n, 2)."""
-
-    def reach(rows: Rows) -> tuple[Floats]:
-        guess = model.fitted_.guess(rows)
-        return (model.head_.reach(guess, model.head_.predict(guess)),)
-
-    return model._in_tiles(reach, X)[0]
+    """Return how far a model expects its errors to reach below and above, shape (n, 2)."""
+    return model._in_tiles(lambda rows: (model._reach(rows),), X)[0]

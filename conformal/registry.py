@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mlfusion.conformal.adaptive import AdaptiveCalibrator
@@ -13,6 +14,7 @@ from mlfusion.conformal.local import (
     SensorCalibrator,
     SpaceTimeCalibrator,
 )
+from mlfusion.conformal.mapie_methods import METHODS, MapieCalibrator
 from mlfusion.core.errors import InputError
 
 CALIBRATORS: dict[str, Callable[..., Any]] = {
@@ -22,6 +24,7 @@ CALIBRATORS: dict[str, Callable[..., Any]] = {
     "sensor": SensorCalibrator,
     "stlscp": SpaceTimeCalibrator,
     "adaptive": AdaptiveCalibrator,
+    **{f"mapie-{method}": partial(MapieCalibrator, method=method) for method in METHODS},
 }
 
 

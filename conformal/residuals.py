@@ -102,10 +102,11 @@ class Pool:
         return weighted_quantile(size, level, weights, own_weight=1.0)
 
 
-def warn_too_few(count: int, level: float, scheme: Scheme) -> None:
+def warn_too_few(count: int, level: float, scheme: Scheme, outcome: str = "") -> None:
     """Say how many witnesses an interval needs, and what is done without them."""
     kind = "sensors" if scheme.by_sensor else "scores"
-    outcome = "assumes normal errors instead" if scheme.by_sensor and count else "is infinite"
+    if not outcome:
+        outcome = "assumes normal errors instead" if scheme.by_sensor and count else "is infinite"
     warnings.warn(
         f"A {100 * level:g}% interval needs at least {fewest_scores(level)} calibration {kind}"
         f"{' from earlier steps' if scheme.causal else ''}, and there are {count}. It {outcome}, "

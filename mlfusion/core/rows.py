@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,6 +97,8 @@ class Rows:
     @staticmethod
     def join(parts: Sequence[Rows]) -> Rows:
         """Put rows of one frame end to end."""
-        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS
+        }
         covariates = pd.concat([part.covariates for part in parts], ignore_index=True)
         return replace(parts[0], covariates=covariates, **arrays)

@@ -23,6 +23,7 @@ from mlfusion.core.frame import Frame
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.rows import Rows
 from mlfusion.models.covariates import Covariates
+from mlfusion.models.held_out import HeldOut, hold_out
 from mlfusion.models.lattice import lattice_around
 from mlfusion.models.mapping import draw_map, select_steps
 
@@ -230,6 +231,17 @@ class PointModel(RegressorMixin, TableEstimator):
     def _interval(self, level: float) -> Callable[[Rows], Interval]:
         """Do the work that all rows share at this level, and return the function for the rest."""
         raise NotImplementedError
+
+    @property
+    def held_out_(self) -> HeldOut:
+        """The training readings, as predicted by refits that never saw their sensors."""
+        return hold_out(self)
+
+    def _reach(self, rows: Rows) -> Floats:
+        """Return how far errors should reach below and above, up to a factor: shape (n, 2)."""
+        prediction, lower, upper, _ = self._interval(0.8)(rows)
+        least = 1e-9 * (np.nanstd(self.readings_.value) or 1)
+        return np.column_stack([prediction - lower, upper - prediction]).clip(min=least)
 
 
 def check_mappable(columns: Sequence[str]) -> None:

@@ -16,7 +16,8 @@ from mlfusion.core.folds import deal_units
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.rows import Rows
 from mlfusion.models.base import Interval, PointModel
-from mlfusion.models.calibration import Calibration, Guess, Head, HeldOut
+from mlfusion.models.calibration import Calibration, Guess, Head
+from mlfusion.models.held_out import HeldOut
 from mlfusion.models.support import Support
 from mlfusion.models.surroundings import Around, Surroundings
 
@@ -76,8 +77,11 @@ class CalibratedModel(PointModel):
 
     @property
     def held_out_(self) -> HeldOut:
-        """The training readings, as predicted by models that never saw their sensors."""
+        """The training readings, as predicted in the folds that calibrated the model."""
         return self.calibration_.held_out
+
+    def _reach(self, rows: Rows) -> Floats:
+        return self.calibration_.head.assess(self.fitted_.guess(rows))[1]
 
     def _reserve(self, rows: Rows) -> Mask:
         """Mark the rows of the sensors that a guarantee keeps for calibration alone."""

@@ -17,6 +17,7 @@ from mlfusion.core.parallel import run_threads
 from mlfusion.core.rows import Rows
 from mlfusion.models.base import Interval
 from mlfusion.models.blend import blend_weights
+from mlfusion.models.held_out import HeldOut
 from mlfusion.models.support import Support
 from mlfusion.models.surroundings import Around, Cues
 
@@ -36,14 +37,6 @@ class Guess(NamedTuple):
     def take(self, which: Mask) -> Guess:
         """Return the guess for a part of the rows."""
         return Guess(self.members[which], Around(*(column[which] for column in self.around)))
-
-
-class HeldOut(NamedTuple):
-    """Readings, with the predictions and reaches of models that never saw their sensors."""
-
-    rows: Rows
-    prediction: Floats
-    reach: Floats
 
 
 class Head:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,6 @@ from mlfusion.models.forecast.unmonitored import ForecastMap
 from mlfusion.models.fusion import FusionRegressor
 from mlfusion.models.mapping import select_steps
 
-if TYPE_CHECKING:
-    from mlfusion.models.forecast.forecaster import FusionForecaster
-
 MOST_HORIZON = 1000
 _MAP_STEPS = 120  # of history for the map of the origin
 
@@ -45,7 +42,7 @@ class Run:
         Marks those later rows, whose readings are never looked at.
     """
 
-    def __init__(self, settings: FusionForecaster, X: pd.DataFrame, y: Floats, later: Mask) -> None:
+    def __init__(self, settings: Any, X: pd.DataFrame, y: Floats, later: Mask) -> None:
         self.settings = settings = clone(settings)
         if not isinstance(settings.horizon, Integral) or not 0 < settings.horizon <= MOST_HORIZON:
             raise InputError(

@@ -1,0 +1,223 @@
+"""MAPIE's conformal methods behind the calibrators' interface.
+
+MAPIE fixes the level before it fits, and wants numbers rather than a table. So the regressors
+are fitted here, once, and MAPIE is handed their predictions as columns.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.model_selection import PredefinedSplit
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.conformal.holdout import fit_and_hold, hold_out, reach_of
+from mlfusion.conformal.quantile import fewest_scores
+from mlfusion.conformal.residuals import warn_too_few
+from mlfusion.conformal.wrapper import Readings, Wrapper, places
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.errors import CalibrationWarning, InputError
+from mlfusion.core.progress import track
+from mlfusion.core.sites import number_sites
+
+METHODS = ("split", "cross", "quantile")
+# CV+ ranks every score afresh at every place.
+_MOST_CROSS_SCORES = 2_000
+_TILE = 2_000
+
+
+class _Column(RegressorMixin, BaseEstimator):
+    """A regressor whose predictions are a column of X."""
+
+    def __init__(self, column: int = 0) -> None:
+        self.column = column
+
+    def fit(self, X: Floats, y: Floats | None = None) -> Self:
+        self.fitted_ = True
+        return self
+
+    def predict(self, X: Floats) -> Floats:
+        return X[:, self.column]
+
+
+class _Fold(RegressorMixin, BaseEstimator):
+    """The column of the model that lacks the same fold as the rows; the last names their fold."""
+
+    def fit(self, X: Floats, y: Floats | None = None) -> Self:
+        absent = np.setdiff1d(np.arange(X.shape[1] - 1), X[:, -1])
+        self.column_ = int(absent[0]) if absent.size else 0
+        return self
+
+    def predict(self, X: Floats) -> Floats:
+        return X[:, self.column_]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MapieCalibrator(Wrapper):
+    """The split, cross (CV+) or quantile method of MAPIE (Cordier and others 2023).
+
+    With ``cv="sensor"`` whole sensors are held out, and each gives MAPIE equally many scores.
+    MAPIE's finite-sample correction counts those scores, not the sensors.
+
+    Parameters
+    ----------
+    estimator, cv, crs, bounds, random_state
+        As for `GlobalCalibrator`, except that every target uses all the scores.
+    method : {"split", "cross", "quantile"}, default "split"
+        ``"split"`` keeps half the sensors from the regressor, unless it holds sensors out itself
+        as the package's models do. ``"cross"`` keeps five models, each without one fold.
+        ``"quantile"`` conformalises small trees for the two quantiles of the error, given the
+        prediction and any reach that the model predicts.
+    """
+
+    method: str = "split"
+
+    def update(self, X: pd.DataFrame, y: ArrayLike) -> Self:
+        """Add the errors of readings that arrived after `fit`, without refitting the regressor."""
+        check_is_fitted(self, "estimator_")
+        value = self.frame_.readings(places(X), y).value
+        X, value = X[~np.isnan(value)], value[~np.isnan(value)]
+        if len(X):
+            columns = self._columns(X, self.predict(X))
+            if self.method == "cross":
+                # No fold's model has seen these readings, so any may score them.
+                columns[:, -1] = np.arange(len(X)) % len(self.models_)
+            self._keep(
+                pd.concat([self.places_, places(X)], ignore_index=True),
+                np.vstack([self.columns_, columns]),
+                np.concatenate([self.value_, value]),
+            )
+        return self
+
+    def _fit(self, readings: Readings) -> Any:
+        if self.method not in METHODS:
+            raise InputError(f"method is {self.method!r}. Choose from {', '.join(METHODS)}.")
+        if self.method == "cross":
+            return self._cross_fit(readings)
+        model, held = fit_and_hold(self, readings, once=self.method == "split")
+        self.scheme_ = held.scheme._replace(causal=False)
+        self.scaled_ = held.reach is not None and self.method == "quantile"
+        columns = [held.prediction] + ([held.reach] if self.scaled_ else [])
+        self._keep(places(held.X), np.column_stack(columns), held.value)  # type: ignore[arg-type]
+        return model
+
+    def _cross_fit(self, readings: Readings) -> Any:
+        splits, scheme = hold_out(self.cv, readings, self.random_state, 5)
+        if len(splits) < 2:
+            raise InputError(
+                f"The cross method needs several folds, and cv={self.cv!r} gives one. "
+                "Use cv='sensor', a splitter, or another method."
+            )
+        self.scheme_ = scheme._replace(causal=False)
+        self.models_ = [
+            self._trained(readings.take(train))
+            for train, _ in track(splits, "Calibrating", len(splits))
+        ]
+        blocks = []
+        for number, (model, (_, test)) in enumerate(zip(self.models_, splits, strict=True)):
+            block = np.full((len(test), len(splits) + 1), float(number))
+            block[:, :-1] = self._predict(model, readings.X.iloc[test])[:, None]
+            blocks.append(block)
+        held = readings.take(np.concatenate([test for _, test in splits]))
+        self._keep(places(held.X), np.vstack(blocks), held.rows.value)
+        return self._trained(readings)
+
+    def _keep(self, X: pd.DataFrame, columns: Floats, value: Floats) -> None:
+        self.places_: pd.DataFrame = X
+        self.columns_: Floats = columns
+        self.value_: Floats = value
+        rows = self.frame_.rows(X)
+        unit = number_sites(rows.xy, X.get("sensor"))[2]
+        most = min(len(X), _MOST_CROSS_SCORES) if self.method == "cross" else len(X)
+        group = unit if self.scheme_.by_sensor else np.zeros_like(unit)
+        self.chosen_ = _evenly(group, rows.step, most)
+        self.count_ = len(np.unique(unit)) if self.scheme_.by_sensor else len(self.chosen_)
+        # The quantile models score each half with what they learned from the other.
+        self.half_ = (unit if self.scheme_.by_sensor else np.arange(len(X)))[self.chosen_] % 2 == 1
+        self._conformalized: dict[float, tuple[Any, list]] = {}
+
+    def _columns(self, X: pd.DataFrame, prediction: Floats) -> Floats:
+        if self.method == "cross":
+            folds = [self._predict(model, X) for model in self.models_]
+            return np.column_stack([*folds, np.zeros(len(X))])
+        reach = [reach_of(self.estimator_, X)] if self.scaled_ else []
+        return np.column_stack([prediction, *reach])
+
+    def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:
+        ends = np.tile([-np.inf, np.inf], (len(X), 1))
+        least = int(max(1 / level, 1 / (1 - level)) + 1e-9) + 1
+        if len(self.chosen_) < least:
+            message = (
+                f"MAPIE's {100 * level:g}% interval needs at least {least} calibration scores, and "
+                f"there are {len(self.chosen_)}. It is infinite, and is marked unsupported."
+            )
+            warnings.warn(message, CalibrationWarning, stacklevel=3)
+            return *ends.T, np.zeros(len(X), dtype=bool)
+        if not (enough := self.count_ >= fewest_scores(level)):
+            warn_too_few(self.count_, level, self.scheme_, "is likely too narrow")
+        if level not in self._conformalized:
+            self._conformalized[level] = self._conformalize(float(level))
+        mapie, trees = self._conformalized[level]
+        columns = self._columns(X, prediction)
+        for start in range(0, len(X), _TILE):
+            tile = columns[start : start + _TILE]
+            if trees:
+                tile = np.mean([_quantiles(pair, tile) for pair in trees], axis=0)
+            options = {"symmetric_correction": True} if trees else {}
+            ends[start : start + _TILE] = mapie.predict_interval(tile, **options)[1][:, :, 0]
+        return *ends.T, np.full(len(X), enough)
+
+    def _conformalize(self, level: float) -> tuple[Any, list]:
+        """Return MAPIE's calibrated regressor, and the quantile method's two pairs of trees."""
+        from mapie import regression  # MAPIE is slow to import.
+
+        columns, value = self.columns_[self.chosen_], self.value_[self.chosen_]
+        if self.method == "split":
+            split = regression.SplitConformalRegressor(_Column().fit(columns), level)
+            return split.conformalize(columns, value), []
+        if self.method == "cross":
+            folds = PredefinedSplit(columns[:, -1].astype(int))
+            cross = regression.CrossConformalRegressor(_Fold(), level, cv=folds)
+            return cross.fit_conformalize(columns, value), []
+        trees, guesses = [], np.empty((len(value), 3))
+        for half in (self.half_, ~self.half_):
+            trees.append(_fit_trees(columns[half], value[half], level))
+            guesses[~half] = _quantiles(trees[-1], columns[~half])
+        three = [_Column(column).fit(guesses) for column in range(3)]
+        quantile = regression.ConformalizedQuantileRegressor(three, level, prefit=True)
+        return quantile.conformalize(guesses, value), trees
+
+
+def _evenly(group: Integers, step: Integers, total: int) -> Integers:
+    """Choose about `total` rows, equally many from each group and spread over its record."""
+    sizes = np.bincount(group)
+    each = max(1, total // len(sizes))
+    within = (np.arange(each) + 0.5) / each * sizes[:, None]
+    return np.lexsort((step, group))[
+        ((sizes.cumsum() - sizes)[:, None] + within.astype(int)).ravel()
+    ]
+
+
+def _fit_trees(cues: Floats, value: Floats, level: float) -> list:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    settings = {"max_depth": 2, "max_iter": 30, "early_stopping": False, "random_state": 0}
+    return [
+        HistGradientBoostingRegressor(loss="quantile", quantile=share, **settings).fit(
+            cues, value - cues[:, 0]
+        )
+        for share in ((1 - level) / 2, (1 + level) / 2)
+    ]
+
+
+def _quantiles(pair: list, cues: Floats) -> Floats:
+    """Return the lower quantile, the upper one and the prediction, which lies between them."""
+    below, above = (tree.predict(cues) for tree in pair)
+    return cues[:, :1] + np.column_stack([below.clip(max=0), above.clip(min=0), 0 * below])

@@ -1,0 +1,43 @@
+"""Predict a model's own readings with copies of it that lack their sensors."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.errors import InputError
+from mlfusion.core.folds import deal_units
+from mlfusion.core.progress import track
+from mlfusion.core.rows import Rows
+
+_FOLDS = 5
+
+
+class HeldOut(NamedTuple):
+    """Readings, with the predictions and reaches of models that never saw their sensors."""
+
+    rows: Rows
+    prediction: Floats
+    reach: Floats
+
+
+def hold_out(model: Any) -> HeldOut:
+    """Refit a fitted point model in folds by sensor, and predict each fold."""
+    rows = model.readings_
+    held = rows.labelled
+    fold = deal_units(held.unit, _FOLDS, model.seed_)
+    if not fold.any():
+        raise InputError("There is one sensor, so none can be held out. Give two or more.")
+    prediction, reach = np.empty(len(held)), np.empty((len(held), 2))
+    for number in track(range(fold.max() + 1), "Holding sensors out", fold.max() + 1):
+        own, part = fold == number, copy(model)
+        part.readings_ = rows[~np.isin(rows.unit, held.unit[own])]
+        part._fit(part.readings_)
+        unknown = np.full(own.sum(), -1)
+        places = replace(held[own], site=unknown, unit=unknown, value=unknown * np.nan)
+        prediction[own], reach[own] = part._predict(places), part._reach(places)
+    return HeldOut(held, prediction, reach)
