@@ -8,10 +8,17 @@ from matplotlib.figure import Figure
 from sets import DataSet, load, parser
 
 from mlfusion import DataWarning, FusionForecaster
+from mlfusion.conformal import SpaceTimeCalibrator
 from mlfusion.core.scores import measure
 
 LEVEL = 0.8
 FIRST_ORIGIN = 120  # days of record before the first forecast
+CALIBRATORS = {
+    "stlscp": "stlscp",
+    "global": "global",
+    # The scale of stLSCP without its kernel, to show what each of the two adds.
+    "scale alone": SpaceTimeCalibrator(space_bandwidth=np.inf, time_bandwidth=None, bias=False),
+}
 
 
 def choose_origins(data: DataSet, count: int) -> pd.DatetimeIndex:
@@ -21,7 +28,7 @@ def choose_origins(data: DataSet, count: int) -> pd.DatetimeIndex:
     return usable[np.unique(np.linspace(0, len(usable) - 1, count).astype(int))]
 
 
-def at_sensors(data: DataSet, origins: pd.DatetimeIndex, calibrator: str) -> pd.DataFrame:
+def at_sensors(data: DataSet, origins: pd.DatetimeIndex, calibrator: object) -> pd.DataFrame:
     """Backtest at the sensors that have a reading at the origin."""
     forecaster = FusionForecaster(calibrator=calibrator, **data.settings).fit(data.X, data.y)
     return forecaster.backtest(origins, LEVEL).merge(
@@ -60,8 +67,8 @@ def score(table: pd.DataFrame) -> dict[str, float]:
 def main() -> None:
     """Write forecasts.csv and forecasts.png."""
     arguments = parser(__doc__)
-    arguments.add_argument("--origins", type=int, default=240, help="at the sensors")
-    arguments.add_argument("--map-origins", type=int, default=120, help="at held-out sensors")
+    arguments.add_argument("--origins", type=int, default=200, help="at the sensors")
+    arguments.add_argument("--map-origins", type=int, default=100, help="at held-out sensors")
     options = arguments.parse_args()
     warnings.simplefilter("ignore", DataWarning)
     figure = Figure(figsize=(10, 2.6 * len(options.sets)), layout="constrained")
@@ -71,7 +78,7 @@ def main() -> None:
     ):
         data = load(options.data, name)
         origins = choose_origins(data, options.origins)
-        tables = {f"sensors, {c}": at_sensors(data, origins, c) for c in ("stlscp", "global")}
+        tables = {f"sensors, {k}": at_sensors(data, origins, c) for k, c in CALIBRATORS.items()}
         tables["held out"] = at_held_out(data, choose_origins(data, options.map_origins))
         rows |= {(name, where): score(table) for where, table in tables.items()}
         print(pd.DataFrame(rows).T.loc[[name]].to_string(float_format="{:.4g}".format), flush=True)

@@ -50,7 +50,9 @@ class FusionForecaster(TableEstimator):
     calibration : int or str, default 30
         How many of the latest steps' forecasts calibrate the intervals.
     calibrator : str or calibrator, default "stlscp"
-        For the intervals at the sensors.
+        For the intervals at the sensors. ``"stlscp"`` stands for ``SpaceTimeCalibrator(
+        time_bandwidth=30, shrinkage=30, bias=False)``. That class is given errors divided by the
+        root of each sensor's recent volatility; the others are given plain errors.
     model : estimator, optional
         The unfitted model that maps the origin; by default a `FusionRegressor`. It is given
         this forecaster's grids, CRS, bounds and known columns.

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from mlfusion.boosting import LaplacianXGBRegressor
+from mlfusion.conformal import SpaceTimeCalibrator
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import InputError
 from mlfusion.core.rows import Rows
@@ -74,7 +75,9 @@ class Outlook:
     def _lead(self, lead: int, calibrator: Any, level: float) -> pd.DataFrame:
         record, forecasts = self.record, self.forecasts[lead]
         error = shifted(record.values, -lead) - self.recipe.earlier(record, lead)
-        scale = record.features["volatility"] ** 0.75
+        # stLSCP measures each error against the scale at its own place and time. Calm spells
+        # end without warning, so that scale follows the recent changes only half way.
+        scale = record.features["volatility"] ** (0.5 * isinstance(calibrator, SpaceTimeCalibrator))
         line, site = np.nonzero(~np.isnan(error))
         if not line.size:
             raise InputError(

@@ -28,6 +28,8 @@ from mlfusion.models.mapping import select_steps
 
 MOST_HORIZON = 1000
 _MAP_STEPS = 120  # of history for the map of the origin
+# The errors' median lies on the side away from sudden rises, which make the worst misses.
+_STLSCP = {"time_bandwidth": 30, "shrinkage": 30, "bias": False}
 
 
 class Run:
@@ -165,7 +167,9 @@ class Run:
 
     def _calibrator(self) -> Any:
         chosen = self.settings.calibrator
-        calibrator = make_calibrator(chosen) if isinstance(chosen, str) else clone(chosen)
+        settings = _STLSCP if chosen == "stlscp" else {}
+        named = isinstance(chosen, str)
+        calibrator = make_calibrator(chosen, **settings) if named else clone(chosen)
         if not hasattr(calibrator, "conformalize"):
             raise InputError(
                 f"The calibrator {chosen!r} refits a regressor, and cannot take earlier forecasts. "
