@@ -42,7 +42,9 @@ Known = Annotated[
     option("--known", "COLUMN", "Covariate that is known at the targets. Repeatable."),
 ]
 
-Model = Annotated[str | None, option("--model", "NAME", "fusion (default), xgboost or idw.")]
+Model = Annotated[
+    str | None, option("--model", "NAME", "fusion (default), xgboost, idw or kriging.")
+]
 Calibrator = Annotated[
     str | None,
     option(

@@ -3,6 +3,13 @@
 from mlfusion.models.forecast.forecaster import FusionForecaster
 from mlfusion.models.fusion import FusionRegressor
 from mlfusion.models.idw import IDWRegressor
+from mlfusion.models.kriging import KrigingRegressor
 from mlfusion.models.trees import TreeRegressor
 
-__all__ = ["FusionForecaster", "FusionRegressor", "IDWRegressor", "TreeRegressor"]
+__all__ = [
+    "FusionForecaster",
+    "FusionRegressor",
+    "IDWRegressor",
+    "KrigingRegressor",
+    "TreeRegressor",
+]

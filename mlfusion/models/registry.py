@@ -6,12 +6,14 @@ from mlfusion.core.errors import InputError
 from mlfusion.models.base import PointModel
 from mlfusion.models.fusion import FusionRegressor
 from mlfusion.models.idw import IDWRegressor
+from mlfusion.models.kriging import KrigingRegressor
 from mlfusion.models.trees import TreeRegressor
 
 MODELS: dict[str, type[PointModel]] = {
     "fusion": FusionRegressor,
     "xgboost": TreeRegressor,
     "idw": IDWRegressor,
+    "kriging": KrigingRegressor,
 }
 
 

@@ -1,0 +1,173 @@
+"""Ordinary and regression kriging in space and time."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from threadpoolctl import threadpool_limits
+
+from mlfusion.conformal.quantile import fewest_scores
+from mlfusion.core.arrays import Floats
+from mlfusion.core.errors import CalibrationWarning, InputError, NumericalWarning
+from mlfusion.core.rows import Rows
+from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.dense_kriging import GlobalKriging
+from mlfusion.geostat.local_kriging import LocalKriging, Neighbours
+from mlfusion.geostat.parameters import CovarianceFit, Parameters
+from mlfusion.geostat.record import Record
+from mlfusion.geostat.reml import fit_reml
+from mlfusion.geostat.slopes import Slopes, sampled_gram
+from mlfusion.geostat.spacetime import SpaceTimeCovariance
+from mlfusion.models.base import Interval, PointModel
+from mlfusion.models.drift import Drift
+from mlfusion.models.support import Support
+
+# With shrinkage, covariates are followed past their range at the sensors by this share of it.
+_EXTRAPOLATION = 0.5
+_MOST_NEIGHBORS = 1000
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class KrigingRegressor(PointModel):
+    """Kriging in space and time, with a linear trend in the covariates known at the targets.
+
+    Without such covariates it is ordinary kriging. The intervals are normal, from the kriging
+    variance, and take the covariance as known.
+
+    Parameters
+    ----------
+    covariance : str, Covariance or SpaceTimeCovariance, default "product-sum"
+        The name of a model to fit by REML: "spatial", "separable", "metric", "product-sum" or
+        "sum-metric". One time step is always fitted as "spatial". Or a covariance to use as it
+        is, in metres and time steps; a `Covariance` is that of each step on its own.
+    family : {"exponential", "spherical", "gaussian", "matern"}, default "exponential"
+        Of the parts of a fitted covariance.
+    n_neighbors : int or None, default 50
+        How many readings each prediction uses. None takes all, of at most 6,000.
+    error : float or str, optional
+        The instruments' standard deviation in the readings' units, or the column of X that
+        holds it. It adds to the covariance's own nugget.
+    shrinkage : bool, default True
+        Draw weakly supported slopes towards zero, and follow no covariate far past its range at
+        the sensors. False gives textbook universal kriging.
+    grids, crs, bounds, known, random_state, n_jobs
+        As in `FusionRegressor`.
+
+    Attributes
+    ----------
+    covariance_ : SpaceTimeCovariance
+    covariance_fit_ : CovarianceFit or None
+        How the fit ended; None if there was none.
+    slopes_ : DataFrame
+        Each covariate's ``slope`` and ``standard_error``, in the readings' units for one of its.
+
+    Examples
+    --------
+    >>> X = pd.DataFrame({"x": [0, 1000], "y": 0})
+    >>> model = KrigingRegressor(covariance=Covariance(range=500.0)).fit(X, [1.0, 3.0])
+    >>> model.predict(pd.DataFrame({"x": [0, 500], "y": 0})).round(6)
+    array([1., 2.])
+    """
+
+    covariance: str | Covariance | SpaceTimeCovariance = "product-sum"
+    family: str = "exponential"
+    n_neighbors: int | None = 50
+    error: float | str | None = None
+    shrinkage: bool = True
+
+    def _fit(self, rows: Rows) -> None:
+        count = self.n_neighbors
+        if count is not None and not (isinstance(count, Integral) and 0 < count <= _MOST_NEIGHBORS):
+            raise InputError(
+                f"n_neighbors is {count!r}. Give a whole number from 1 to {_MOST_NEIGHBORS}, or "
+                "None for all the readings."
+            )
+        rows = rows.labelled
+        names = [name for name in self.covariates_.known if name != self.error]
+        self.drift_ = Drift(rows, names, _EXTRAPOLATION if self.shrinkage else np.inf)
+        self.record_ = record = self.drift_.record(rows, self.error)
+        self.neighbours_ = Neighbours(record)
+        # On matrices this small, the threads of BLAS only get in each other's way.
+        with threadpool_limits(1, "blas"):
+            self.covariance_, self.covariance_fit_ = self._settle_covariance(record)
+        model = self.covariance_
+        self.solver_: GlobalKriging | LocalKriging
+        if count is None and (model.model != "spatial" or len(record.lines[0]) == 1):
+            self.solver_ = GlobalKriging(record, model)
+            gram = self.solver_.system.gram
+        else:
+            count = count or int(np.diff(record.lines[1]).max())
+            self.solver_ = LocalKriging(self.neighbours_, model, count)
+            gram = sampled_gram(record, model)
+        self.trend_ = Slopes.fit(gram, float(model(0, 0) + record.noise.mean()), self.shrinkage)
+        self.n_sensors_ = len(np.unique(rows.unit))
+        self.support_ = Support(rows, self.neighbours_.distance(record.xy, record.step, 2), names)
+
+    @property
+    def slopes_(self) -> pd.DataFrame:
+        """Each covariate's slope and its standard error."""
+        error = np.sqrt(self.trend_.covariance.diagonal())
+        table = pd.DataFrame({"slope": self.trend_.mean, "standard_error": error})
+        return table.div(self.drift_.scale, axis=0).set_axis(self.drift_.names)
+
+    def _settle_covariance(
+        self, record: Record
+    ) -> tuple[SpaceTimeCovariance, CovarianceFit | None]:
+        if isinstance(self.covariance, SpaceTimeCovariance):
+            return self.covariance, None
+        if isinstance(self.covariance, Covariance):
+            return SpaceTimeCovariance("spatial", self.covariance), None
+        parameters = Parameters(record, self.covariance, self.family)
+        if np.ptp(record.columns[:, 0]) == 0:
+            return SpaceTimeCovariance("spatial", Covariance(sill=0.0)), None
+        if len(record.lines[0]) == 1:
+            parameters = Parameters(record, "spatial", self.family)
+        fit = fit_reml(record, parameters, tempered=True)
+        if not fit.converged:
+            warnings.warn(
+                f"The fit of the {parameters.model} covariance did not converge. Look at the "
+                "variogram, and try another model or family.",
+                NumericalWarning,
+                stacklevel=4,
+            )
+        return fit.covariance, fit
+
+    def _krige(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Return the prediction, and the variance of its error for the field at a point."""
+        return self.trend_.apply(self.solver_.krige(rows.xy, rows.step), self.drift_.design(rows))
+
+    def _predict(self, rows: Rows) -> Floats:
+        return self._krige(rows)[0]
+
+    def _deviation(self, variance: Floats) -> Floats:
+        """Return the standard deviation of the error for a new reading by a usual instrument."""
+        return np.sqrt(variance + self.record_.noise.mean())
+
+    def _reach(self, rows: Rows) -> Floats:
+        least = 1e-9 * (self.record_.columns[:, 0].std() or 1)
+        return self._deviation(self._krige(rows)[1]).clip(min=least)[:, None].repeat(2, axis=1)
+
+    def _interval(self, level: float) -> Callable[[Rows], Interval]:
+        enough = self.n_sensors_ >= fewest_scores(level)
+        if not enough:
+            warnings.warn(
+                f"A {100 * level:g}% interval needs {fewest_scores(level)} sensors to check it, "
+                f"and there are {self.n_sensors_}. It rests on the covariance alone, and is marked "
+                "unsupported. Add sensors, or ask for a lower level.",
+                CalibrationWarning,
+                stacklevel=3,
+            )
+
+        def interval(rows: Rows) -> Interval:
+            prediction, variance = self._krige(rows)
+            half = ndtri(0.5 + level / 2) * self._deviation(variance)
+            supported = self.support_.holds(rows, self.neighbours_.distance(rows.xy, rows.step))
+            return Interval(prediction, prediction - half, prediction + half, supported & enough)
+
+        return interval
