@@ -53,7 +53,9 @@ def build_forecaster(
     """Return the unfitted forecaster. The model's name and tuned settings are for its map."""
     from mlfusion.models import FusionForecaster
 
-    model = None if name is None and config is None else build_model(name, config=config)
+    observes = settings.pop("observes", ())
+    plain = name is None and config is None and not observes
+    model = None if plain else build_model(name, config=config, observes=observes)
     # A calibrator in the file was tuned on held-out sensors, whose errors are not a forecast's.
     model = getattr(model, "estimator", model)
     return FusionForecaster(model=model, calibrator=calibrator or "stlscp", **settings)

@@ -15,6 +15,7 @@ def fuse(
     units: options.Units = None,
     ignore: options.Ignore = None,
     known: options.Known = None,
+    observes: options.Observes = None,
     model: options.Model = None,
     calibrator: options.Calibrator = None,
     config: options.Config = None,
@@ -60,6 +61,7 @@ def fuse(
             crs=crs,
             bounds=bounds,
             known=target.known(known or (), grids),
+            observes=observes or (),
             guarantee=guarantee,
             random_state=seed,
         ).fit(readings.drop(columns="value"), readings["value"])

@@ -41,9 +41,18 @@ Known = Annotated[
     list[str] | None,
     option("--known", "COLUMN", "Covariate that is known at the targets. Repeatable."),
 ]
+Observes = Annotated[
+    list[str] | None,
+    option(
+        "--observes",
+        "NAME",
+        "Grid or column that measures the field itself, for latent and spde. Repeatable.",
+    ),
+]
 
 Model = Annotated[
-    str | None, option("--model", "NAME", "fusion (default), xgboost, idw or kriging.")
+    str | None,
+    option("--model", "NAME", "fusion (default), xgboost, idw, kriging, latent or spde."),
 ]
 Calibrator = Annotated[
     str | None,

@@ -50,6 +50,7 @@ def validate(
     units: options.Units = None,
     ignore: options.Ignore = None,
     known: options.Known = None,
+    observes: options.Observes = None,
     model: Models = None,
     calibrator: options.Calibrator = None,
     config: options.Config = None,
@@ -88,6 +89,10 @@ def validate(
         inputs.check_covariates("--known", known or (), readings, sensors)
         grids = open_grids(grid)
         names = model or [name for name, kind in MODELS.items() if getattr(kind, "quick", True)]
+        if observes and not model:
+            names.append("latent")
+        # The other models take an observing grid as a covariate; if all do, they refuse the option.
+        observers = [name for name in names if hasattr(MODELS.get(name), "observes")] or names
         models = {
             name: build_model(
                 name,
@@ -97,6 +102,7 @@ def validate(
                 crs=crs,
                 bounds=bounds,
                 known=known or [],
+                observes=observes if observes and name in observers else (),
                 guarantee=guarantee,
                 random_state=seed,
             )

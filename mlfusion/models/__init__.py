@@ -4,6 +4,7 @@ from mlfusion.models.forecast.forecaster import FusionForecaster
 from mlfusion.models.fusion import FusionRegressor
 from mlfusion.models.idw import IDWRegressor
 from mlfusion.models.kriging import KrigingRegressor
+from mlfusion.models.latent.regressors import LatentFieldRegressor, SPDERegressor
 from mlfusion.models.trees import TreeRegressor
 
 __all__ = [
@@ -11,5 +12,7 @@ __all__ = [
     "FusionRegressor",
     "IDWRegressor",
     "KrigingRegressor",
+    "LatentFieldRegressor",
+    "SPDERegressor",
     "TreeRegressor",
 ]

@@ -7,6 +7,7 @@ from mlfusion.models.base import PointModel
 from mlfusion.models.fusion import FusionRegressor
 from mlfusion.models.idw import IDWRegressor
 from mlfusion.models.kriging import KrigingRegressor
+from mlfusion.models.latent.regressors import LatentFieldRegressor, SPDERegressor
 from mlfusion.models.trees import TreeRegressor
 
 MODELS: dict[str, type[PointModel]] = {
@@ -14,6 +15,8 @@ MODELS: dict[str, type[PointModel]] = {
     "xgboost": TreeRegressor,
     "idw": IDWRegressor,
     "kriging": KrigingRegressor,
+    "latent": LatentFieldRegressor,
+    "spde": SPDERegressor,
 }
 
 

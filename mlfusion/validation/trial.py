@@ -18,6 +18,7 @@ from mlfusion.core.scores import covered
 from mlfusion.io.grids import open_grids
 from mlfusion.models.base import PointModel
 from mlfusion.models.calibrated import CalibratedModel
+from mlfusion.models.latent.gathering import observed_variables
 
 Fold = tuple[Integers, Integers]
 
@@ -77,6 +78,8 @@ def without_each_grid(model: Any, X: pd.DataFrame) -> dict[str, Any]:
             grids={other: grid for other, grid in grids.items() if other != name},
             known=[other for other in _known(inner) if other != name or name in X.columns],
         )
+        if observed := observed_variables(getattr(inner, "observes", None)):
+            lacking.set_params(observes={k: v for k, v in observed.items() if k != name})
     return twins
 
 

@@ -29,7 +29,7 @@ DATA_FREE_CHECKS = [
     "check_mixin_order",
     "check_valid_tag_types",
 ]
-QUICK = {"n_folds": 3, "n_estimators": 30, "learning_rate": 0.2, "n_jobs": 1}
+QUICK = {"n_folds": 3, "n_estimators": 30, "learning_rate": 0.2, "n_jobs": 1, "n_draws": 2}
 
 
 @pytest.fixture(scope="module", params=MODELS)

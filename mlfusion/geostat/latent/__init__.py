@@ -1,0 +1,1 @@
+"""Linear Gaussian models of latent fields: their parts, solvers and posterior."""

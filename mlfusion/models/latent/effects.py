@@ -1,0 +1,56 @@
+"""The fixed effects: known covariates as standardised columns, and categories as indicators."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.rows import Rows
+
+
+class FixedEffects:
+    """The columns that `names` give, learnt from the labelled `rows`.
+
+    A missing number takes its step's mean at the sensors, else the overall mean. A missing or
+    unseen category has no effect.
+
+    Attributes
+    ----------
+    labels : list of str
+    scales : list of float
+        For each column, what 1 amounts to in its covariate's units.
+    """
+
+    def __init__(self, rows: Rows, names: list[str]) -> None:
+        self.numbers: dict[str, tuple[float, float, pd.Series]] = {}
+        self.classes: dict[str, pd.Series] = {}
+        for name in names:
+            column = rows.covariates[name]
+            if column.nunique() < 2:
+                continue
+            if name in rows.numeric:
+                self.numbers[name] = column.mean(), column.std(), column.groupby(rows.step).mean()
+            else:
+                self.classes[name] = column.astype(object).value_counts(normalize=True).sort_index()
+        levels = [f"{name} = {k}" for name, shares in self.classes.items() for k in shares.index]
+        self.labels = [*self.numbers, *levels]
+        self.scales = [sd for _, sd, _ in self.numbers.values()] + [1.0] * len(levels)
+
+    @property
+    def names(self) -> list[str]:
+        """The covariates in use."""
+        return [*self.numbers, *self.classes]
+
+    def __call__(self, rows: Rows) -> Floats:
+        """Return the columns, with shape (n, len(labels)); zeros for an absent covariate."""
+        table, columns = rows.covariates.reindex(columns=self.names), [np.empty((len(rows), 0))]
+        for name, (mean, sd, by_step) in self.numbers.items():
+            values = table[name].to_numpy(float)
+            if name in rows.covariates:
+                values = np.where(np.isnan(values), by_step.reindex(rows.step), values)
+            columns.append(np.nan_to_num((values - mean) / sd))
+        for name, shares in self.classes.items():
+            own = table[name].to_numpy(object)[:, None] == shares.index.to_numpy(object)
+            columns.append((own - shares.to_numpy()) * own.any(axis=1, keepdims=True))
+        return np.column_stack(columns)

@@ -1,0 +1,83 @@
+"""Settle the role of each column and grid, and collect the sources that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from mlfusion.core.errors import InputError
+from mlfusion.core.rows import Rows
+from mlfusion.models.covariates import Covariates
+from mlfusion.models.latent.effects import FixedEffects
+from mlfusion.models.latent.layout import Scale
+from mlfusion.models.latent.sources import (
+    Source,
+    pixel_source,
+    point_source,
+    strongest_covariates,
+    with_pixel_effects,
+)
+
+
+class Gathered(NamedTuple):
+    """The sources, each variable's scale, and the fixed effects."""
+
+    sources: list[Source]
+    references: dict[str, Scale]
+    effects: FixedEffects
+
+
+def observed_variables(observes: Any) -> dict[str, str]:
+    """Spell `observes` as a mapping from a grid or column to the variable that it measures."""
+    if isinstance(observes, Mapping):
+        return dict(observes)
+    names = [observes] if isinstance(observes, str) else observes
+    return dict.fromkeys(() if names is None else names, "value")
+
+
+def gather(
+    rows: Rows, covariates: Covariates, observes: Any, max_fields: int, points: bool, most: int
+) -> Gathered:
+    """Collect the sources: readings first, then covariates' stations, then what is observed."""
+    observed = observed_variables(observes)
+    stations = [name for name in covariates.station_only if name not in observed]
+    _check(observed, rows, covariates, stations, points)
+    effects = FixedEffects(rows.labelled, [n for n in covariates.known if n not in observed])
+    fields = sorted(set(observed.values()) - {"value"})
+    if points:
+        others = [name for name in stations if name not in fields]
+        fields += strongest_covariates(rows, others, max(max_fields - len(fields), 0))
+    sources = [point_source(rows, name, name, effects) for name in ("value", *fields)]
+    references = {source.name: Scale.of(source.value) for source in sources}
+    sources = sources if points else []
+    for name, variable in sorted(observed.items()):
+        if name in covariates.grids:
+            pixels = pixel_source(covariates.grids[name], name, variable, rows, most)
+            source = with_pixel_effects(pixels, rows, covariates, effects)
+        else:
+            source = point_source(rows, name, variable, effects)
+        sources.append(source)
+    return Gathered(sources, references, effects)
+
+
+def _check(
+    observed: dict[str, str], rows: Rows, covariates: Covariates, stations: list[str], points: bool
+) -> None:
+    def filled(names: list[str]) -> list[str]:
+        return [name for name in names if rows.covariates[name].notna().any()]
+
+    choices = sorted({*covariates.grids, *filled(rows.numeric)})
+    for name, variable in observed.items():
+        if name not in choices:
+            remedy = f"Choose from {choices}" if choices else "Add such a grid, or leave it out"
+            raise InputError(
+                f"{name!r} is said to observe the field, but no grid or column of numbers has "
+                f"that name. {remedy}."
+            )
+        if variable not in (variables := ["value", *filled(stations)]):
+            raise InputError(
+                f"{name!r} is said to observe {variable!r}, which is neither the readings nor a "
+                f"covariate known only at the sensors. Choose from {variables}."
+            )
+    if not points and "value" not in observed.values():
+        raise InputError("With points=False, nothing observes the field. Name a grid in observes.")
