@@ -10,6 +10,7 @@ from mlfusion.cli.demo import demo
 from mlfusion.cli.forecast import forecast
 from mlfusion.cli.fuse import fuse
 from mlfusion.cli.sweep import sweep
+from mlfusion.cli.upscale import upscale
 from mlfusion.cli.validate import validate
 
 # Help is plain text, because Rich's panels are slow to import.
@@ -24,6 +25,7 @@ app.command()(fuse)
 app.command()(forecast)
 app.command()(validate)
 app.command()(sweep)
+app.command()(upscale)
 
 
 def _show_version(is_asked: bool) -> None:

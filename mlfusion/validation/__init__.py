@@ -11,6 +11,7 @@ from mlfusion.validation.comparison import Comparison, compare
 from mlfusion.validation.penalty import PenaltyChoice, choose_penalty
 from mlfusion.validation.settings import Settings, read_settings, write_settings
 from mlfusion.validation.sweeps import Sweep, sweep
+from mlfusion.validation.upscaling import Upscaling, upscale
 
 __all__ = [
     "Comparison",
@@ -22,9 +23,11 @@ __all__ = [
     "Settings",
     "SpatialBlocks",
     "Sweep",
+    "Upscaling",
     "choose_penalty",
     "compare",
     "read_settings",
     "sweep",
+    "upscale",
     "write_settings",
 ]
