@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 
 from mlfusion.conformal.base import GlobalCalibrator
-from mlfusion.conformal.local import Duration
 from mlfusion.conformal.quantile import fewest_scores
 from mlfusion.conformal.residuals import Band, Pool
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
 
 
@@ -33,13 +33,13 @@ class AdaptiveCalibrator(GlobalCalibrator):
     """
 
     learning_rate: float = 0.05
-    window: Duration = None
+    window: float | str | pd.Timedelta | None = None
 
     def _settle(self) -> None:
         if not isinstance(self.learning_rate, Real) or not 0 <= float(self.learning_rate) <= 1:
             raise InputError(f"learning_rate is {self.learning_rate!r}. Give a number from 0 to 1.")
-        self.window_ = self._steps("window", np.inf)
-        self.steps_ = np.unique(self.residuals_.step)
+        self.window_: float = self._steps("window", np.inf)
+        self.steps_: Integers = np.unique(self.residuals_.step)
         self._paths: dict[float, list[float]] = {}
 
     def _band(self, pool: Pool, xy: Floats, step: int, level: float) -> Band:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import fit_and_hold, named_scheme, reach_of
+from mlfusion.conformal.holdout import as_scale, fit_and_hold, named_scheme, reach_of
 from mlfusion.conformal.quantile import check_level, fewest_scores
 from mlfusion.conformal.residuals import (
     Band,
@@ -20,6 +20,7 @@ from mlfusion.conformal.residuals import (
     Scheme,
     checked_scale,
     on_side,
+    warn_none_near,
     warn_too_few,
 )
 from mlfusion.conformal.wrapper import Readings, Wrapper, places
@@ -36,7 +37,9 @@ class GlobalCalibrator(Wrapper):
     ----------
     estimator : regressor, optional
         One of the package's models, or any regressor that takes the same table, such as
-        ``Pipeline(features, regressor)``. Not needed for `conformalize` and `offsets`.
+        ``Pipeline(features, regressor)``. Not needed for `conformalize` and `offsets`. With
+        ``cv="sensor"``, the package's models lend their own folds, and each error is divided
+        by the size that they expected of it.
     cv : {"sensor", "time", "prefit"} or splitter, default "sensor"
         Where the errors come from. ``"sensor"`` is for unmonitored places: ten folds by sensor,
         each sensor one witness. ``"time"`` is for monitored sensors: the regressor is fitted
@@ -118,14 +121,18 @@ class GlobalCalibrator(Wrapper):
         centre, half_width = np.zeros((2, len(rows)))
         supported = np.zeros(len(rows), dtype=bool)
         fewest = needed = fewest_scores(confidence_level)
+        # Unless only the past counts, every step has the same scores, which are ranked once.
+        shared = None if self.residuals_.scheme.causal else self.residuals_.pool(0)
         for step, which in pd.Series(rows.step).groupby(rows.step).indices.items():
-            pool = self.residuals_.pool(step)
+            pool = shared or self.residuals_.pool(step)
             band = self._band(pool, rows.xy[which], step, confidence_level)
             centre[which], half_width[which] = band.centre, band.half_width
             supported[which] = band.supported & (pool.count >= needed)
             fewest = min(fewest, pool.count)
         if fewest < needed:
             warn_too_few(fewest, confidence_level, self.residuals_.scheme)
+        elif len(rows) and not supported.any():
+            warn_none_near(type(self).__name__, confidence_level)
         lower, upper = (
             end * on_side(end, scale) for end in (centre - half_width, centre + half_width)
         )
@@ -146,7 +153,8 @@ class GlobalCalibrator(Wrapper):
     def _fit(self, readings: Readings) -> Any:
         model, held = fit_and_hold(self, readings)
         self.scaled_ = held.reach is not None
-        self._keep(self._residuals(held.X, held.value - held.prediction, held.reach, held.scheme))
+        scale = None if held.reach is None else as_scale(held.reach)
+        self._keep(self._residuals(held.X, held.value - held.prediction, scale, held.scheme))
         return model
 
     def _residuals(
@@ -158,7 +166,7 @@ class GlobalCalibrator(Wrapper):
         return Residuals.of(score, rows.xy, rows.step, sensor, scheme)
 
     def _scale(self, X: pd.DataFrame) -> Floats | None:
-        return reach_of(self.estimator_, X) if self.scaled_ else None
+        return as_scale(reach_of(self.estimator_, X)) if self.scaled_ else None
 
     def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:
         offsets = self.offsets(X, level, self._scale(X))

@@ -120,3 +120,11 @@ def _last_steps(rows: Rows) -> np.ndarray:
 def reach_of(model: Any, X: Any) -> Floats:
     """Return how far a model expects its errors to reach below and above, shape (n, 2)."""
     return model._in_tiles(lambda rows: (model._reach(rows),), X)[0]
+
+
+def as_scale(reach: Floats) -> Floats:
+    """Return the one size, of shape (n,), by which each error is divided.
+
+    A small network can leave one side's reach near zero, and a few scores would then be huge.
+    """
+    return reach.mean(axis=1)

@@ -6,8 +6,10 @@ are fitted here, once, and MAPIE is handed their predictions as columns.
 
 from __future__ import annotations
 
+import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -171,7 +173,8 @@ class MapieCalibrator(Wrapper):
             if trees:
                 tile = np.mean([_quantiles(pair, tile) for pair in trees], axis=0)
             options = {"symmetric_correction": True} if trees else {}
-            ends[start : start + _TILE] = mapie.predict_interval(tile, **options)[1][:, :, 0]
+            with _quiet():
+                ends[start : start + _TILE] = mapie.predict_interval(tile, **options)[1][:, :, 0]
         return *ends.T, np.full(len(X), enough)
 
     def _conformalize(self, level: float) -> tuple[Any, list]:
@@ -193,6 +196,18 @@ class MapieCalibrator(Wrapper):
         three = [_Column(column).fit(guesses) for column in range(3)]
         quantile = regression.ConformalizedQuantileRegressor(three, level, prefit=True)
         return quantile.conformalize(guesses, value), trees
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Keep MAPIE from setting up the user's logging to report ends that `Wrapper` will sort."""
+    # `logging.basicConfig` does nothing while the root logger has a handler.
+    handler = logging.NullHandler()
+    logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
 
 
 def _evenly(group: Integers, step: Integers, total: int) -> Integers:

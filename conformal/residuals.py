@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +84,12 @@ class Pool:
     score: Floats
     unit: Integers
     by_sensor: bool
+    _half_widths: dict[float, float] = field(default_factory=dict, init=False)
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The number of witnesses."""
-        return np.count_nonzero(np.bincount(self.unit)) if self.by_sensor else len(self.score)
+        return int(np.count_nonzero(np.bincount(self.unit))) if self.by_sensor else len(self.score)
 
     @property
     def weights(self) -> Floats:
@@ -96,6 +98,11 @@ class Pool:
 
     def half_width(self, level: float) -> float:
         """Return the split-conformal half-width, or with too few sensors a normal model's."""
+        if level not in self._half_widths:
+            self._half_widths[level] = self._rank(level)
+        return self._half_widths[level]
+
+    def _rank(self, level: float) -> float:
         size, weights = abs(self.score), self.weights
         if self.by_sensor and 0 < self.count < fewest_scores(level):
             return SensorScores(size, weights, np.ones(len(size)), self.count).multiplier(level)
@@ -111,6 +118,17 @@ def warn_too_few(count: int, level: float, scheme: Scheme, outcome: str = "") ->
         f"A {100 * level:g}% interval needs at least {fewest_scores(level)} calibration {kind}"
         f"{' from earlier steps' if scheme.causal else ''}, and there are {count}. It {outcome}, "
         "and is marked unsupported. Add some, or ask for a lower level.",
+        CalibrationWarning,
+        stacklevel=4,
+    )
+
+
+def warn_none_near(calibrator: str, level: float) -> None:
+    """Say that there are enough scores in all, but too few around every target."""
+    warnings.warn(
+        f"A {100 * level:g}% interval needs at least {fewest_scores(level)} calibration scores, "
+        f"and {calibrator} finds too few near these places and times. They are marked "
+        "unsupported. Widen its window or bandwidth, or choose the global calibrator.",
         CalibrationWarning,
         stacklevel=4,
     )

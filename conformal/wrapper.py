@@ -119,7 +119,8 @@ class Wrapper(RegressorMixin, TableEstimator):
         check_is_fitted(self, "estimator_")
         check_level(confidence_level)
         if hasattr(self.estimator_, "predict_table"):
-            own = self.estimator_.predict_table(X, confidence_level)
+            # Its interval is dropped, so it is asked for a level that it cannot warn about.
+            own = self.estimator_.predict_table(X, 0.5)
             prediction = own["prediction"].to_numpy().clip(*self.bounds_)
             trusted = own["supported"].to_numpy()
         else:

@@ -16,6 +16,7 @@ from optuna.distributions import (
 from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
+from mlfusion.conformal.holdout import as_scale
 from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.folds import deal_units
 from mlfusion.core.rows import Rows
@@ -64,15 +65,15 @@ def calibrator_search(name: str, model: Any, level: float, seed: int) -> Search:
     prediction = prediction.clip(*model.bounds_)
     x, y = rows.native.T
     places = pd.DataFrame({"sensor": rows.unit, "time": rows.time, "x": x, "y": y})
-    error = rows.value - prediction
+    error, scale = rows.value - prediction, as_scale(reach)
     fold = deal_units(rows.unit, _CALIBRATOR_FOLDS, seed)
 
     def scores(settings: dict[str, Any]) -> Iterator[float]:
         parts = []
         for own in (fold == number for number in np.unique(fold)):
             calibrator = make_calibrator(name, None, crs=model.crs, **settings)
-            calibrator.conformalize(places[~own], error[~own], reach[~own])
-            offsets = calibrator.offsets(places[own], level, reach[own])
+            calibrator.conformalize(places[~own], error[~own], scale[~own])
+            offsets = calibrator.offsets(places[own], level, scale[own])
             ends = prediction[own] + offsets[["lower", "upper"]].to_numpy().T
             lower, upper = ends.clip(*model.bounds_)
             parts.append(interval_score(rows.value[own], lower, upper, level))

@@ -122,6 +122,9 @@ def verdict(subject: str, score: str, scores: pd.DataFrame, changes: pd.DataFram
     """Say in a sentence or two whether the second row of `scores` beats the first."""
     before, after = scores[score]
     change, lower, upper = changes.loc[score]
+    name = "RMSE" if score == "rmse" else "interval score"
+    if before == after:
+        return f"{subject} did not help: it left the {name} at {before:.4g}."
     if upper < 0:
         finding = "helped"
     elif lower > 0:
@@ -131,7 +134,6 @@ def verdict(subject: str, score: str, scores: pd.DataFrame, changes: pd.DataFram
     limits = f"95% limits of the change: {lower:+.2g} to {upper:+.2g}"
     if np.isnan(lower):
         limits = f"limits need {FEWEST_SENSORS} such sensors"
-    name = "RMSE" if score == "rmse" else "interval score"
     return (
         f"{subject} {finding}: at sensors that the tuning never saw, the {name} went from "
         f"{before:.4g} to {after:.4g} ({limits})."

@@ -33,6 +33,7 @@ def stranger():
 
 
 @every
+@pytest.mark.filterwarnings("ignore:.*SensorCalibrator finds too few")
 @pytest.mark.parametrize("regressor", [stranger, IDWRegressor])
 def test_intervals_hold_at_new_places(name, regressor):
     calibrator = make_calibrator(name, regressor()).fit(*readings(0))
@@ -65,6 +66,7 @@ def test_a_clone_gives_the_same_and_missing_readings_are_skipped(name):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:.*SensorCalibrator finds too few")
 def test_maps_keep_the_bounds_and_the_support_of_the_model(name):
     X, y = readings(0)
     calibrator = make_calibrator(name, IDWRegressor(bounds=(0, None))).fit(X, y.clip(0))
@@ -79,11 +81,13 @@ def test_maps_keep_the_bounds_and_the_support_of_the_model(name):
 
 
 @every
-def test_too_few_sensors_warn_with_the_number_needed(name):
+@pytest.mark.parametrize("regressor", [stranger, IDWRegressor])
+def test_too_few_sensors_warn_once_with_the_number_needed(name, regressor):
     X, y = readings(0, n_sensors=6)
-    calibrator = make_calibrator(name, stranger()).fit(X, y)
-    with pytest.warns(CalibrationWarning, match="at least 9 calibration sensors"):
+    calibrator = make_calibrator(name, regressor()).fit(X, y)
+    with pytest.warns(CalibrationWarning, match="at least 9 calibration sensors") as caught:
         table = calibrator.predict_table(X, 0.9)
+    assert len(caught) == 1
     assert np.isfinite(table.upper).all()
     assert not table.supported.any()
 
@@ -97,6 +101,38 @@ def test_larger_new_errors_widen_the_intervals(name):
     before = np.diff(calibrator.predict_interval(X[last], 0.7)[1]).mean()
     calibrator.update(X[new], y[new] + np.random.default_rng(0).normal(0, 6, new.sum()))
     assert np.diff(calibrator.predict_interval(X[last], 0.7)[1]).mean() > 2 * before
+
+
+def test_too_few_scores_nearby_warn_too():
+    X, y = readings(0, n_steps=5)
+    calibrator = make_calibrator("sensor", stranger()).fit(X, y)
+    with pytest.warns(CalibrationWarning, match="at least 9 .* too few near"):
+        assert not calibrator.predict_table(X, 0.9).supported.any()
+
+
+@pytest.mark.parametrize("name", ["global", "local", "adaptive", "mapie-quantile"])
+def test_intervals_follow_the_reach_of_the_packages_models(name):
+    def calm_and_wild(seed, n_sensors):
+        X, _ = readings(seed, n_sensors, n_steps=20)
+        wild = (X.time.dt.day % 2 == 0).to_numpy()
+        return X, np.random.default_rng(seed).normal(size=len(X)) * np.where(wild, 5, 1), wild
+
+    calibrator = make_calibrator(name, IDWRegressor()).fit(*calm_and_wild(0, 40)[:2])
+    X, y, wild = calm_and_wild(1, 60)
+    table = calibrator.predict_table(X, 0.8)
+    width, hit = table.upper - table.lower, (table.lower <= y) & (y <= table.upper)
+    assert width[wild].mean() > 3 * width[~wild].mean()
+    assert 0.73 < hit[wild].mean() < 0.9
+    assert 0.73 < hit[~wild].mean() < 0.9
+
+
+def test_new_errors_are_scaled_as_the_first_were():
+    X, y = readings(0)
+    new, value = readings(1, n_sensors=100)
+    new["sensor"] += 100
+    calibrator = make_calibrator("global", IDWRegressor()).fit(X, 100 * y).update(new, 100 * value)
+    lower, upper = calibrator.predict_interval(new, 0.8)[1].T
+    assert ((lower <= 100 * value) & (100 * value <= upper)).mean() == pytest.approx(0.8, abs=0.03)
 
 
 def test_a_splitter_settles_how_scores_count():

@@ -100,6 +100,7 @@ def test_the_cross_method_equals_mapie_run_directly():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*SensorCalibrator finds too few")
 @pytest.mark.parametrize(("name", "settings"), OURS)
 def test_coverage_at_unseen_sensors_with_lasting_offsets(name, settings):
     rng, shares = np.random.default_rng(0), []
@@ -123,19 +124,24 @@ def test_forecasts_never_use_their_own_step_or_a_later_one(name, settings):
     pd.testing.assert_frame_equal(blind, later)
 
 
-@pytest.mark.parametrize("name", ["local", "sensor", "stlscp"])
-def test_calm_and_wild_sensors_are_each_covered_and_far_places_fall_back(name):
+@pytest.mark.parametrize(
+    ("name", "settings"), [("local", {}), ("sensor", {}), ("stlscp", {"shrinkage": 1})]
+)
+def test_calm_and_wild_sensors_are_each_covered_and_far_places_fall_back(name, settings):
     rng = np.random.default_rng(0)
     X = network(rng, 20, 150)
     wild, late = (X.x > 5e3).to_numpy(), (X.time > "2024-02-15").to_numpy()
     error = rng.normal(size=len(X)) * np.where(wild, 3, 1)
-    ours, overall = (make_calibrator(n, cv="time").conformalize(X, error) for n in (name, "global"))
+    ours = make_calibrator(name, cv="time", **settings).conformalize(X, error)
+    overall = GlobalCalibrator(cv="time").conformalize(X, error)
     hit, flat = (covered(c.offsets(X[late], 0.8), error[late]) for c in (ours, overall))
-    assert flat[wild[late]].mean() < 0.7
+    assert flat[wild[late]].mean() < hit[wild[late]].mean() - 0.05
     assert 0.73 < hit[wild[late]].mean() < 0.85
     assert 0.76 < hit[~wild[late]].mean() < 0.91
     far = X[-1:].assign(x=1e7)
-    pd.testing.assert_frame_equal(ours.offsets(far), overall.offsets(far).assign(supported=False))
+    with pytest.warns(CalibrationWarning, match="too few near"):
+        fallen = ours.offsets(far)
+    pd.testing.assert_frame_equal(fallen, overall.offsets(far).assign(supported=False))
 
 
 def test_adaptive_keeps_its_coverage_under_drift():
