@@ -30,8 +30,8 @@ from mlfusion.models.latent.tables import left_out_table, parameter_table
 from mlfusion.models.support import Support
 
 # Guessed seconds for one gradient of the likelihood, and for all draws' passes over the record.
-_GRADIENT_SECONDS = 0.06
-_DRAW_SECONDS = 1.5
+_GRADIENT_SECONDS = 0.03
+_DRAW_SECONDS = 0.6
 _WINDOW = 6
 _LONE_SITE_DIAMETER = 1000.0
 
