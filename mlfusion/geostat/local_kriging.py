@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numba import njit
@@ -20,6 +19,8 @@ _TILE_ENTRIES = 200_000
 _CACHE_ENTRIES = 30_000
 # A neighbour that the others predict to this share of the variance adds only round-off.
 _REDUNDANT = 1e-10
+# Search trees are kept apart from the fitted state, which must hold only arrays to be saved.
+_TREES: WeakKeyDictionary[Neighbours, KDTree] = WeakKeyDictionary()
 
 
 class Neighbours:
@@ -33,12 +34,11 @@ class Neighbours:
     def __init__(self, record: Record) -> None:
         self.record = record
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"record": self.record}
-
-    @cached_property
+    @property
     def _tree(self) -> KDTree:
-        return KDTree(_stack(self.record.xy, self.record.step), balanced_tree=False)
+        if self not in _TREES:
+            _TREES[self] = KDTree(_stack(self.record.xy, self.record.step), balanced_tree=False)
+        return _TREES[self]
 
     def distance(self, xy: Floats, step: Integers, rank: int = 1) -> Floats:
         """Return the metres to the nearest reading of the same step, or the next; else inf."""

@@ -103,6 +103,11 @@ class KrigingRegressor(PointModel):
             gram = self.solver_.system.gram
         else:
             count = count or int(np.diff(record.lines[1]).max())
+            if count > _MOST_NEIGHBORS:
+                raise InputError(
+                    f"A step has {count:,} readings, and a record is kriged from at most "
+                    f"{_MOST_NEIGHBORS:,} of each. Set n_neighbors, or fit one step at a time."
+                )
             self.solver_ = LocalKriging(self.neighbours_, model, count)
             gram = sampled_gram(record, model)
         self.trend_ = Slopes.fit(gram, float(model(0, 0) + record.noise.mean()), self.shrinkage)
