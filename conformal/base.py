@@ -152,6 +152,7 @@ class GlobalCalibrator(Wrapper):
 
     def _fit(self, readings: Readings) -> Any:
         model, held = fit_and_hold(self, readings)
+        self._learn_atoms(held.prediction, held.value)
         self.scaled_ = held.reach is not None
         scale = None if held.reach is None else as_scale(held.reach)
         self._keep(self._residuals(held.X, held.value - held.prediction, scale, held.scheme))

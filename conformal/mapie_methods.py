@@ -135,6 +135,7 @@ class MapieCalibrator(Wrapper):
         self.places_: pd.DataFrame = X
         self.columns_: Floats = columns
         self.value_: Floats = value
+        self._learn_atoms(columns[:, 0], value)
         rows = self.frame_.rows(X)
         unit = number_sites(rows.xy, X.get("sensor"))[2]
         most = min(len(X), _MOST_CROSS_SCORES) if self.method == "cross" else len(X)

@@ -13,7 +13,10 @@ from sklearn.base import RegressorMixin, clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from mlfusion.conformal.atoms import Atoms
+from mlfusion.conformal.distribution import LADDER, Distribution
 from mlfusion.conformal.quantile import check_level
+from mlfusion.conformal.questions import Question, Questions, unasked_levels
 from mlfusion.core.arrays import Floats, Times
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
@@ -46,7 +49,7 @@ def _maps(wrapper: Wrapper) -> bool:
 
 
 @dataclass(eq=False, repr=False)
-class Wrapper(RegressorMixin, TableEstimator):
+class Wrapper(Questions, RegressorMixin, TableEstimator):
     """A regressor with another's predictions and its own intervals.
 
     Subclasses implement `_fit` and `_ends`. The settings are described in `GlobalCalibrator`.
@@ -143,18 +146,38 @@ class Wrapper(RegressorMixin, TableEstimator):
         resolution: float | None = None,
         extent: Sequence[float] | None = None,
         confidence_level: float = 0.9,
+        quantiles: ArrayLike = (),
+        exceeds: float | None = None,
     ) -> xr.Dataset:
         """Predict a map as the wrapped model's `predict_grid` does, with these intervals."""
         check_is_fitted(self, "estimator_")
-        return self.estimator_._map(
-            self.predict_table, like, time, resolution, extent, confidence_level
-        )
+        tables = self._tables(quantiles, exceeds)
+        return self.estimator_._map(tables, like, time, resolution, extent, confidence_level)
+
+    @available_if(_maps)
+    def predict_zones(
+        self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
+    ) -> pd.DataFrame:
+        """Predict means as the wrapped model's `predict_zones` does, from these intervals."""
+        check_is_fitted(self, "estimator_")
+        return self.estimator_._zones(self.predict_table, zones, time, confidence_level)
 
     @available_if(_maps)
     def steps(self, time: Any = None) -> Times:
         """Return the times that `predict_grid` would map for `time`, with shape (n_steps,)."""
         check_is_fitted(self, "estimator_")
         return self.estimator_.steps(time)
+
+    def _ask(self, X: pd.DataFrame, question: Question) -> Floats:
+        prediction = self.predict(X)
+        with unasked_levels():
+            ends = [self._ends(X, prediction, level)[:2] for level in LADDER]
+        atoms = None if self.atoms_ is None else self.atoms_(prediction)
+        return question(Distribution.of_intervals(prediction, ends, self.bounds_, atoms))
+
+    def _learn_atoms(self, prediction: Floats, value: Floats) -> None:
+        """Learn from held-out predictions how often readings lie on a bound."""
+        self.atoms_: Atoms | None = Atoms.fit(prediction, value, self.bounds_)
 
     def _setting(self, name: str) -> Any:
         """Return a setting, or else that of the wrapped estimator or of a step inside it."""

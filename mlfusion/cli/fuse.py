@@ -1,5 +1,7 @@
 """``mlfusion fuse``: from sensors and grids to predictions with intervals."""
 
+from typing import Any
+
 import typer
 
 from mlfusion.cli import options
@@ -28,29 +30,35 @@ def fuse(
     like: options.Like = None,
     resolution: options.Resolution = None,
     extent: options.Extent = None,
+    zones: options.Zones = None,
     time: options.Time = None,
+    exceeds: options.Exceeds = None,
     out: options.Out,
     figure: options.Figure = None,
     no_figure: options.NoFigure = False,
 ) -> None:
-    """Fuse sensors with grids, and predict on a map or at given places."""
+    """Fuse sensors with grids, and predict on a map, at given places or for zones."""
     with terminal():
         from mlfusion.cli import inputs
         from mlfusion.cli.estimators import build_model
         from mlfusion.cli.outputs import Outputs
-        from mlfusion.cli.targets import choose_target
+        from mlfusion.cli.targets import Zones, choose_target
         from mlfusion.io.grids import open_grids
 
-        sources = [sensors, at, like, config, *(grid or ())]
-        outputs = Outputs(out, figure, no_figure, is_map=at is None, sources=sources)
+        sources = [sensors, at, like, zones, config, *(grid or ())]
+        is_map = at is None and zones is None
+        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
 
         readings = inputs.load_readings(sensors, value=value, units=units, ignore=ignore or ())
         inputs.check_covariates("--known", known or (), readings, sensors)
-        target = choose_target(
-            readings, crs, at=at, like=like, resolution=resolution, extent=extent, time=time
-        )
+        asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
+        asked |= {"time": time, "exceeds": exceeds}
+        if zones is None:
+            target: Any = choose_target(readings, crs, **asked)
+        else:
+            target = Zones(zones, readings, crs, **asked)
         grids = open_grids(grid)
 
         fitted = build_model(

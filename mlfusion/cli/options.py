@@ -85,6 +85,19 @@ Extent = Annotated[
         "--extent", "W,S,E,N", "Edges of that map, in --crs. By default, the sensors' box plus 10%."
     ),
 ]
+Zones = Annotated[
+    str | None,
+    option(
+        "--zones",
+        "FILE",
+        "Predict the mean of each GeoJSON polygon, by default for the whole record. "
+        "FILE:PROPERTY names them.",
+    ),
+]
+Exceeds = Annotated[
+    float | None,
+    option("--exceeds", "THRESHOLD", "Add the probability of a reading above this value."),
+]
 Time = Annotated[
     str | None, option("--time", "T|T1/T2", "A time step or a period. By default, the last step.")
 ]

@@ -110,4 +110,6 @@ def refuse_overwriting(output: Path, source: str) -> None:
 def _as_rows(result: xr.Dataset) -> pd.DataFrame:
     """List a map's cells, leaving out the masked ones."""
     rows = result.to_dataframe().reset_index().dropna(subset="prediction")
-    return rows.filter(["time", "x", "y", "prediction", "lower", "upper", "supported"])
+    return rows.filter(
+        ["time", "x", "y", *(name for name in result.data_vars if result[name].ndim)]
+    )

@@ -1,4 +1,4 @@
-"""Where and when to predict: at the rows of a table, or on the cells of a map."""
+"""Where and when to predict: at the rows of a table, on the cells of a map, or for zones."""
 
 from __future__ import annotations
 
@@ -11,11 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from mlfusion.cli.inputs import covariates
+from mlfusion.conformal.questions import check_threshold
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
+from mlfusion.io.polygons import read_polygons
 from mlfusion.io.tables import read_places
 from mlfusion.models.lattice import map_template
 from mlfusion.models.mapping import select_steps
+from mlfusion.models.zones import zone_nodes
 
 _RESULTS = ("prediction", "lower", "upper", "supported")
 
@@ -29,6 +32,7 @@ def choose_target(
     resolution: float | None,
     extent: str | None,
     time: str | None,
+    exceeds: float | None = None,
 ) -> Places | Cells:
     """Return the one target that the options ask for, already checked."""
     options = {"--at": at, "--like": like, "--resolution": resolution}
@@ -41,23 +45,31 @@ def choose_target(
         raise InputError("Say where to predict: --at PLACES, --like RASTER or --resolution METRES.")
     if time is not None:
         _check_time(time, readings, crs)
+    if exceeds is not None:
+        check_threshold(exceeds)
     if at is not None:
-        return Places(at, readings, crs, time)
-    return Cells(readings, crs, like, resolution, _edges(extent), time)
+        return Places(at, readings, crs, time, exceeds)
+    return Cells(readings, crs, like, resolution, _edges(extent), time, exceeds)
 
 
 class Places:
     """The rows of ``--at``, which come back as they were written, with the results added."""
 
     def __init__(
-        self, path: Path, readings: pd.DataFrame, crs: str | None, time: str | None
+        self,
+        path: Path,
+        readings: pd.DataFrame,
+        crs: str | None,
+        time: str | None,
+        exceeds: float | None = None,
     ) -> None:
-        self._path, self._time = path, time
+        self._path, self._time, self._exceeds = path, time, exceeds
         frame, _ = Frame.fit(readings, None, crs)
         text = [name for name, levels in frame.levels.items() if levels is not None]
         daily = frame.axis.daily if frame.timed and time is None else None
         self._written, places = read_places(path, text=text, daily=daily)
-        if taken := [name for name in _RESULTS if name in self._written.columns]:
+        added = _RESULTS if exceeds is None else (*_RESULTS, "exceedance")
+        if taken := [name for name in added if name in self._written.columns]:
             raise InputError(
                 f"{path} already has a column {taken[0]!r}, which the results would replace. "
                 "Rename or remove it."
@@ -88,8 +100,11 @@ class Places:
             written, places = written.iloc[rows], places.iloc[rows].assign(time=times)
             if "/" in (self._time or ""):
                 written = written.assign(time=times)
-        results = model.predict_table(places.reset_index(drop=True), confidence_level=level)
-        return written.assign(**{name: results[name].to_numpy() for name in _RESULTS})
+        places = places.reset_index(drop=True)
+        results = model.predict_table(places, confidence_level=level)
+        if self._exceeds is not None:
+            results["exceedance"] = model.predict_exceedance(places, self._exceeds)
+        return written.assign(**{name: results[name].to_numpy() for name in results})
 
     def forecast(self, forecaster: Any, origin: str | None, level: float) -> pd.DataFrame:
         """Forecast each row. Rows without a time repeat for each step and gain one."""
@@ -110,28 +125,74 @@ class Cells:
         resolution: float | None,
         extent: tuple[float, float, float, float] | None,
         time: str | None,
+        exceeds: float | None = None,
     ) -> None:
         self._where: dict[str, Any] = {"like": like, "resolution": resolution, "extent": extent}
-        self._time = time
+        self._time, self._exceeds = time, exceeds
         map_template(readings, crs, **self._where)  # refuses a bad map before the fit
 
     def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
         """Return the covariates of ``--known``, each of which needs a grid."""
-        for name in named:
-            if name not in grids:
-                raise InputError(
-                    f"--known {name}: a map needs it in every cell, and no grid has that name. "
-                    "Add such a --grid, or leave the option out."
-                )
-        return list(named)
+        return _gridded(named, grids)
 
     def predict(self, model: Any, level: float) -> xr.Dataset:
         """Predict each cell."""
-        return model.predict_grid(time=self._time, confidence_level=level, **self._where)
+        return model.predict_grid(
+            time=self._time, confidence_level=level, exceeds=self._exceeds, **self._where
+        )
 
     def forecast(self, forecaster: Any, origin: str | None, level: float) -> xr.Dataset:
         """Forecast each cell."""
         return forecaster.forecast_grid(origin=origin, confidence_level=level, **self._where)
+
+
+class Zones:
+    """The polygons of ``--zones``, given as ``FILE`` or ``FILE:PROPERTY``."""
+
+    def __init__(
+        self,
+        source: str,
+        readings: pd.DataFrame,
+        crs: str | None,
+        *,
+        time: str | None,
+        **others: Any,
+    ) -> None:
+        for name, value in others.items():
+            if value is not None:
+                raise InputError(
+                    f"--{name} is for points and maps, and --zones for means. Give one of them."
+                )
+        if time is not None:
+            _check_time(time, readings, crs)
+        file, _, key = source.rpartition(":")
+        is_named = not Path(source).expanduser().exists() and Path(file).expanduser().is_file()
+        projection = Frame.fit(readings, None, crs)[0].projection
+        self._polygons = read_polygons(
+            file if is_named else source,
+            name=key if is_named else None,
+            crs=projection.crs or "metres",
+        )
+        self._time = time
+        zone_nodes(self._polygons, projection)  # refuses a bad zone before the fit
+
+    def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
+        """Return the covariates of ``--known``, each of which needs a grid."""
+        return _gridded(named, grids)
+
+    def predict(self, model: Any, level: float) -> pd.DataFrame:
+        """Predict each zone's mean."""
+        return model.predict_zones(self._polygons, self._time, confidence_level=level)
+
+
+def _gridded(named: Sequence[str], grids: Collection[str]) -> list[str]:
+    for name in named:
+        if name not in grids:
+            raise InputError(
+                f"--known {name}: a map needs it in every cell, and no grid has that name. "
+                "Add such a --grid, or leave the option out."
+            )
+    return list(named)
 
 
 def _check_time(time: str, readings: pd.DataFrame, crs: str | None) -> None:

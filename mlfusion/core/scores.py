@@ -7,6 +7,9 @@ from numpy.typing import ArrayLike
 
 from mlfusion.core.arrays import Floats
 
+# The probabilities at which `crps` takes a distribution's quantiles.
+CRPS_SHARES = (np.arange(50) + 0.5) / 50
+
 
 def measure(
     value: ArrayLike, prediction: ArrayLike, lower: ArrayLike, upper: ArrayLike, level: float
@@ -52,6 +55,16 @@ def interval_score(value: Floats, lower: Floats, upper: Floats, level: float) ->
     """Return each width plus the penalty for a miss (Gneiting and Raftery 2007)."""
     miss = np.maximum(lower - value, 0) + np.maximum(value - upper, 0)
     return upper - lower + 2 / (1 - level) * miss
+
+
+def crps(value: Floats, quantiles: Floats) -> Floats:
+    """Return each continuous ranked probability score, in the readings' units.
+
+    It is twice the mean pinball loss (Gneiting and Ranjan 2011) of `quantiles`, which has
+    shape (n, 50) and is taken at `CRPS_SHARES`. For a single number it is the absolute error.
+    """
+    miss = value[:, None] - quantiles
+    return 2 * (miss * (CRPS_SHARES - (miss < 0))).mean(axis=1)
 
 
 def _mean(numbers: Floats) -> float:

@@ -16,6 +16,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level
+from mlfusion.conformal.questions import Question, Questions
 from mlfusion.core.arrays import Floats, Mask, Times
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
@@ -26,6 +27,8 @@ from mlfusion.models.covariates import Covariates
 from mlfusion.models.held_out import HeldOut, hold_out
 from mlfusion.models.lattice import lattice_around
 from mlfusion.models.mapping import draw_map, select_steps
+from mlfusion.models.predictive import distributions
+from mlfusion.models.zones import zone_means
 
 # Rows times sites in one tile, which bounds the working memory.
 TILE_ENTRIES = 2_000_000
@@ -41,7 +44,7 @@ class Interval(NamedTuple):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class PointModel(RegressorMixin, TableEstimator):
+class PointModel(Questions, RegressorMixin, TableEstimator):
     """A regressor on tables of places and times, with intervals and maps.
 
     Subclasses implement `_fit`, `_predict` and `_interval` on checked rows. The settings are
@@ -147,6 +150,8 @@ class PointModel(RegressorMixin, TableEstimator):
         resolution: float | None = None,
         extent: Sequence[float] | None = None,
         confidence_level: float = 0.9,
+        quantiles: ArrayLike = (),
+        exceeds: float | None = None,
     ) -> xr.Dataset:
         """Predict a map. Its interval is for a new reading at a point, not for a cell's mean.
 
@@ -162,6 +167,10 @@ class PointModel(RegressorMixin, TableEstimator):
         extent : (west, south, east, north), optional
             With `resolution`, the area in `crs`. By default the sensors' box plus 10%.
         confidence_level : float, default 0.9
+        quantiles : array-like, optional
+            Adds a variable such as ``quantile_0.25`` for each, as from `predict_quantiles`.
+        exceeds : float, optional
+            Adds the variable ``exceedance``, as from `predict_exceedance`.
 
         Returns
         -------
@@ -169,7 +178,41 @@ class PointModel(RegressorMixin, TableEstimator):
             The four columns of `predict_table`, with dimensions (y, x) for one time and
             otherwise (time, y, x), and with their CRS and units.
         """
-        return self._map(self.predict_table, like, time, resolution, extent, confidence_level)
+        tables = self._tables(quantiles, exceeds)
+        return self._map(tables, like, time, resolution, extent, confidence_level)
+
+    def predict_zones(
+        self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
+    ) -> pd.DataFrame:
+        """Predict each polygon's mean, with an interval for that mean.
+
+        Parameters
+        ----------
+        zones : path, mapping or object with ``__geo_interface__``
+            GeoJSON polygons, named by their property ``name`` or ``id``.
+        time : optional
+            As for `predict_grid`, but by default every step that has a reading.
+        confidence_level : float, default 0.9
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``zone`` and ``time``, with the four columns of `predict_table`.
+        """
+        return self._zones(self.predict_table, zones, time, confidence_level)
+
+    def _zones(
+        self, predict_table: Callable[..., pd.DataFrame], zones: Any, time: Any, level: float
+    ) -> pd.DataFrame:
+        """Average over zones, with this model's intervals or a calibrator's."""
+        check_is_fitted(self, "readings_")
+        check_mappable(self.covariates_.columns)
+        return zone_means(self, lambda places: predict_table(places, level), zones, time)
+
+    def _ask(self, X: pd.DataFrame, question: Question) -> Floats:
+        check_is_fitted(self, "readings_")
+        distribution = distributions(self)
+        return self._in_tiles(lambda rows: (question(distribution(rows)),), X)[0]
 
     def _map(
         self,
@@ -236,6 +279,11 @@ class PointModel(RegressorMixin, TableEstimator):
     def held_out_(self) -> HeldOut:
         """The training readings, as predicted by refits that never saw their sensors."""
         return hold_out(self)
+
+    @property
+    def _parametric(self) -> bool:
+        """Whether the intervals come from an assumed distribution, with no sensor held out."""
+        return type(self).held_out_ is PointModel.held_out_
 
     def _reach(self, rows: Rows) -> Floats:
         """Return how far errors should reach below and above, up to a factor: shape (n, 2)."""

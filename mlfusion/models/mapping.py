@@ -27,11 +27,7 @@ _MOST_STEPS = 1_000_000
 def select_steps(time: Any, readings: Rows) -> Times:
     """Return the times meant by None (the last step), one time, ``"T1/T2"`` or a sequence."""
     axis = readings.axis
-    # A step is mapped at its readings' usual hour or day, where they met the grids in training.
-    delays = np.sort(readings.time - axis.start(readings.step))
-    usual = delays[len(delays) // 2] * axis.daily
-    if axis.unit == "M":
-        usual = min(usual, np.timedelta64(27, "D"))
+    usual = _usual_delay(readings)
     if time is None:
         return axis.start(readings.step.max(keepdims=True)) + usual
     if not (isinstance(time, str) and time.count("/") == 1):
@@ -53,6 +49,19 @@ def select_steps(time: Any, readings: Rows) -> Times:
     return axis.start(np.arange(first, last + 1)) + usual
 
 
+def whole_record(readings: Rows) -> Times:
+    """Return the time of every step that has a reading."""
+    return readings.axis.start(np.unique(readings.step)) + _usual_delay(readings)
+
+
+def _usual_delay(readings: Rows) -> np.timedelta64:
+    """Return the readings' usual hour or day within a step, where they met the grids."""
+    axis = readings.axis
+    delays = np.sort(readings.time - axis.start(readings.step))
+    usual = delays[len(delays) // 2] * axis.daily
+    return min(usual, np.timedelta64(27, "D")) if axis.unit == "M" else usual
+
+
 def draw_map(
     predict: Callable[[pd.DataFrame], pd.DataFrame],
     lattice: Lattice,
@@ -67,7 +76,8 @@ def draw_map(
     Parameters
     ----------
     predict : callable
-        From a table of ``x``, ``y`` and ``time`` to prediction, lower, upper and supported.
+        From a table of ``x``, ``y`` and ``time`` to prediction, lower, upper, supported and
+        any further numbers, each of which becomes a variable.
     lattice : Lattice
     crs : pyproj.CRS or None
         The CRS in which `predict` takes places.
@@ -102,10 +112,12 @@ def draw_map(
         )
         with reporting(None):
             table = predict(places.assign(time=np.repeat(when, len(cells))))
+        for name in table.columns.drop(list(layers)):
+            layers[name] = np.full((len(stamps), n_cells), np.nan, dtype=np.float32)
         for name, layer in layers.items():
             layer[first : first + n_steps, cells] = table[name].to_numpy().reshape(len(when), -1)
 
-    described = _describe(units, confidence_level)
+    described = _describe(table, units, confidence_level)
     result = xr.Dataset(
         {
             name: (("time", "y", "x"), v.reshape(shape), described[name])
@@ -119,12 +131,19 @@ def draw_map(
     return result if lattice.crs is None else with_crs(result, lattice.crs)
 
 
-def _describe(units: str | None, level: float) -> dict[str, dict[str, str]]:
+def _describe(table: pd.DataFrame, units: str | None, level: float) -> dict[str, dict[str, Any]]:
     measured = {"units": units} if units else {}
     interval = f"end of the {100 * level:g}% interval for a new reading at a point"
-    return {
+    described: dict[str, dict[str, Any]] = {
         "prediction": {"long_name": "predicted reading", **measured},
         "lower": {"long_name": f"lower {interval}", **measured},
         "upper": {"long_name": f"upper {interval}", **measured},
         "supported": {"long_name": "whether the place is like those that calibrated the interval"},
     }
+    for name in table.filter(like="quantile_"):
+        share = str(name).removeprefix("quantile_")
+        described[str(name)] = {"long_name": f"{share} quantile of a new reading", **measured}
+    if (threshold := table.attrs.get("threshold")) is not None:
+        meaning = f"probability of a new reading above {threshold:g} {units or ''}".strip()
+        described["exceedance"] = {"long_name": meaning, "units": "1", "threshold": threshold}
+    return described
