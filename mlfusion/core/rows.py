@@ -88,6 +88,11 @@ class Rows:
         """Return the same rows with other covariates."""
         return replace(self, covariates=covariates)
 
+    def as_places(self) -> Rows:
+        """Return the same rows as places to predict, which know nothing of sensor or reading."""
+        unknown = np.full(len(self), -1)
+        return replace(self, site=unknown, unit=unknown, value=unknown * np.nan)
+
     def earlier(self, steps: int | Integers) -> Rows:
         """Return the same places, a number of steps before."""
         step = self.step - steps

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.panel import Panel, Targets
+from mlfusion.geostat.likeness import LikenessCovariance
 from mlfusion.geostat.pooled import PooledCovariance
 
 
@@ -21,14 +23,14 @@ class StepKriging:
 
     Parameters
     ----------
-    covariance : PooledCovariance
+    covariance : PooledCovariance or LikenessCovariance
         The nugget counts as noise, so the surface is smooth through the sites.
     panel : Panel
         The sites and their units.
     values : ndarray of shape (n_steps, n_sites, n_variables)
         The first variable's NaNs mark the missing sites; the others must be given elsewhere.
-    drift : ndarray of shape (n_sites, n_drift), optional
-        The sites' covariates, on which each step has a random slope.
+    traits : ndarray of shape (n_sites, n_traits), optional
+        The sites' covariates, as the covariance takes them.
 
     Attributes
     ----------
@@ -38,24 +40,22 @@ class StepKriging:
 
     def __init__(
         self,
-        covariance: PooledCovariance,
+        covariance: PooledCovariance | LikenessCovariance,
         panel: Panel,
         values: Floats,
-        drift: Floats | None = None,
+        traits: Floats | None = None,
     ) -> None:
-        drift = np.zeros((len(panel.xy), 0)) if drift is None else drift
+        self.traits = np.zeros((len(panel.xy), 0)) if traits is None else traits
         self.covariance = covariance
         self.dual = np.zeros(values.shape)
         self.constant = np.full((len(values), values.shape[2]), np.nan)
         self.left_out = np.full(values.shape, np.nan)
 
-        signal = covariance.spatial(cdist(panel.xy, panel.xy))
-        signal += (drift * covariance.slopes) @ drift.T
+        signal = covariance.between(cdist(panel.xy, panel.xy), self.traits, self.traits)
         units, sizes = np.unique(panel.units, return_counts=True)
         moved = [panel.units == unit for unit in units[sizes > 1]]
         for present, steps in patterns(~np.isnan(values[:, :, 0])):
             self._solve(signal, values, present, steps, moved)
-        self.slopes = np.einsum("sd,tsv->tdv", drift * covariance.slopes, self.dual)
 
     def _solve(
         self, signal: Floats, values: Floats, present: Mask, steps: Integers, moved: list[Mask]
@@ -64,7 +64,7 @@ class StepKriging:
         n = len(sites)
         links = np.column_stack([signal[:, sites], np.ones(len(signal))])
         system = np.vstack([links[sites], np.append(np.ones(n), 0)])
-        system[np.arange(n), np.arange(n)] += self.covariance.nugget
+        system[np.diag_indices(n)] += np.broadcast_to(self.covariance.nugget, len(signal))[sites]
         inverse = np.linalg.inv(system)
         known = values[steps[:, None], sites]
         # Solving for departures from one site keeps a constant step exactly constant.
@@ -85,21 +85,24 @@ class StepKriging:
                 left_out[:, unit] = links[unit] @ (solution - share @ solution[:, drop]) + level
         self.left_out[steps] = left_out
 
-    def predict(self, targets: Targets, drift: Floats | None = None) -> Floats:
+    def predict(self, targets: Targets, traits: Floats | None = None) -> Floats:
         """Return shape (n, n_variables); NaN for a step without readings.
 
-        A training row gets the prediction from the other units. `drift` has shape (n, n_drift).
+        A training row is predicted from the other units. `traits` has shape (n, n_traits).
         """
         own = targets.own[targets.place]
         result = self.left_out[targets.step, own]
         if (own < 0).any():
-            weights = self.covariance.spatial(targets.distance)
+            traits = np.zeros((len(own), 0)) if traits is None else traits
+            by_place = np.empty((len(targets.own), traits.shape[1]))
+            by_place[targets.place] = traits
+            if (by_place[targets.place] != traits).any():
+                distance, by_place = targets.distance[targets.place], traits
+                targets = replace(targets, distance=distance, own=own, place=np.arange(len(own)))
+            weights = self.covariance.between(targets.distance, by_place, self.traits)
             fresh = self.constant[targets.step]
             for variable in range(fresh.shape[1]):
                 fresh[:, variable] += targets.weigh(weights, self.dual[:, :, variable])
-            if drift is not None:
-                for term in range(drift.shape[1]):
-                    fresh += drift[:, [term]] * self.slopes[targets.step, term]
             result[own < 0] = fresh[own < 0]
         result[targets.step < 0] = np.nan
         return result

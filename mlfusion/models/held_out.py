@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +36,6 @@ def hold_out(model: Any) -> HeldOut:
         own, part = fold == number, copy(model)
         part.readings_ = rows[~np.isin(rows.unit, held.unit[own])]
         part._fit(part.readings_)
-        unknown = np.full(own.sum(), -1)
-        places = replace(held[own], site=unknown, unit=unknown, value=unknown * np.nan)
+        places = held[own].as_places()
         prediction[own], reach[own] = part._predict(places), part._reach(places)
     return HeldOut(held, prediction, reach)

@@ -10,7 +10,7 @@ from mlfusion.core.arrays import Floats
 from mlfusion.core.panel import Panel
 from mlfusion.core.rows import Rows
 from mlfusion.geostat.inverse_distance import inverse_distance
-from mlfusion.geostat.pooled import fit_pooled
+from mlfusion.geostat.likeness import fit_likeness
 from mlfusion.geostat.stepwise import StepKriging
 from mlfusion.geostat.twoway import split_effects
 
@@ -51,15 +51,15 @@ class KrigedTrend:
         self.panel = panel = Panel.of(rows)
         values = panel.lay_out(rows, rows.value)
         present = ~np.isnan(values)
-        drift, changing = self._standardise(rows, design)
-        self.drift = drift
+        traits, changing = self._standardise(rows, design)
+        self.traits = traits
 
         effects = split_effects(values)
-        daily = fit_pooled(panel.xy, values - effects.site, drift)
+        daily = fit_likeness(panel.xy, values - effects.site, traits)
         offsets = np.broadcast_to(effects.site, values.shape)
         filled = [np.where(np.isnan(x), split_effects(x).fitted(), x) for x in changing]
         stack = np.stack([values, offsets, *filled], axis=2)
-        self.daily = StepKriging(daily, panel, stack, drift)
+        self.daily = StepKriging(daily, panel, stack, traits)
         self.usual = stack[present].mean(axis=0)
 
         departures = np.stack([values, offsets, *changing], axis=2) - self.daily.left_out
@@ -69,25 +69,25 @@ class KrigedTrend:
         # The covariates explain a part of the first offsets, which must not count twice.
         stack[:, :, 1] = self.offsets
         if len(self.slopes):
-            self.daily = StepKriging(daily, panel, stack, drift)
+            self.daily = StepKriging(daily, panel, stack, traits)
         self.usual[1] = stack[present][:, 1].mean()
-        lasting = fit_pooled(panel.xy, self.offsets[None], drift)
-        self.lasting = StepKriging(lasting, panel, self.offsets[None, :, None], drift)
+        lasting = fit_likeness(panel.xy, self.offsets[None], traits)
+        self.lasting = StepKriging(lasting, panel, self.offsets[None, :, None], traits)
         self.gain, self.gain_left_out = _gains(rest, self.offsets)
 
     def predict(self, rows: Rows, design: Floats) -> TrendParts:
         """Predict any rows. Training rows are predicted from the other units."""
         targets = self.panel.locate(rows)
         standard = (design.clip(self.low, self.high) - self.centre) / self.scale
-        drift = standard[:, self.static]
+        traits = standard[:, self.static]
         # A missing covariate takes its value from the sites nearby, and so has no effect.
-        for term in np.flatnonzero(np.isnan(drift).any(axis=0)):
-            nearby = inverse_distance(self.panel, self.drift[None, :, term], targets.timeless())
-            drift[:, term] = np.where(np.isnan(drift[:, term]), nearby.mean, drift[:, term])
-        drift = np.nan_to_num(drift)
-        kriged = self.daily.predict(targets, drift)
+        for term in np.flatnonzero(np.isnan(traits).any(axis=0)):
+            nearby = inverse_distance(self.panel, self.traits[None, :, term], targets.timeless())
+            traits[:, term] = np.where(np.isnan(traits[:, term]), nearby.mean, traits[:, term])
+        traits = np.nan_to_num(traits)
+        kriged = self.daily.predict(targets, traits)
         kriged = np.where(np.isnan(kriged), self.usual, kriged)
-        offset = np.nan_to_num(self.lasting.predict(targets.timeless(), drift)[:, 0])
+        offset = np.nan_to_num(self.lasting.predict(targets.timeless(), traits)[:, 0])
         own = targets.own[targets.place]
         gain = np.where(own < 0, self.gain[targets.step], self.gain_left_out[targets.step, own])
         gain[targets.step < 0] = 1
@@ -105,17 +105,17 @@ class KrigedTrend:
         self.low, self.high = low - margin, high + margin
         self.centre = masked.mean(axis=0).filled(0)
         self.scale = np.where(high > low, masked.std(axis=0).filled(1), 1)
-        self.static, self.changing, drift, changing = [], [], [], []
+        self.static, self.changing, traits, changing = [], [], [], []
         for column in np.flatnonzero(high > low):
             standard = (design[:, column] - self.centre[column]) / self.scale[column]
             table = np.ma.masked_invalid(self.panel.lay_out(rows, standard))
             if table.std(axis=0).max() < 1e-3:
                 self.static.append(column)
-                drift.append(table.mean(axis=0).filled(0))
+                traits.append(table.mean(axis=0).filled(0))
             else:
                 self.changing.append(column)
                 changing.append(table.filled(np.nan))
-        return np.reshape(drift, (len(drift), len(self.panel.xy))).T, changing
+        return np.reshape(traits, (len(traits), len(self.panel.xy))).T, changing
 
 
 def _within_slopes(error: Floats, departures: Floats) -> Floats:

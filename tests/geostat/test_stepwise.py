@@ -7,11 +7,13 @@ from scipy.spatial.distance import cdist
 from mlfusion.core.frame import Frame
 from mlfusion.core.panel import Panel
 from mlfusion.geostat.inverse_distance import inverse_distance
-from mlfusion.geostat.pooled import BlockLikelihood, PooledCovariance, fit_pooled
+from mlfusion.geostat.likeness import LikenessCost, LikenessCovariance, fit_likeness
+from mlfusion.geostat.pooled import fit_pooled
 from mlfusion.geostat.stepwise import StepKriging
 from mlfusion.geostat.twoway import split_effects
 
-COVARIANCE = PooledCovariance(3000.0, 0.2, np.array([0.7]))
+NUGGETS = np.linspace(0.1, 0.5, 9)
+COVARIANCE = LikenessCovariance(3e3, 9e3, 0.4, 0.5, 0.6, np.array([0.7]), np.array([2.0]), NUGGETS)
 
 
 @pytest.fixture
@@ -31,12 +33,17 @@ def others(rows, targets, i):
 
 def dense_kriging(known, target):
     def covariance(a, b):
-        slope = 0.7 * np.outer(a.column("clay"), b.column("clay"))
-        return np.exp(-cdist(a.xy, b.xy) / 3000) + slope
+        h, za, zb = cdist(a.xy, b.xy) / 3000, a.column("clay")[:, None], b.column("clay")
+        near, far = (1 + h) * np.exp(-h), (1 + h / 3) * np.exp(-h / 3)
+        alike = np.exp(-((za - zb) ** 2))
+        return near * (0.6 + 0.4 * alike) + 0.5 * far + 0.6 * alike + 0.7 * za * zb
 
     n = len(known)
     system = np.block(
-        [[covariance(known, known) + 0.2 * np.eye(n), np.ones((n, 1))], [np.ones(n), 0]]
+        [
+            [covariance(known, known) + np.diag(NUGGETS[known.site]), np.ones((n, 1))],
+            [np.ones(n), 0],
+        ]
     )
     return np.linalg.solve(system, np.append(covariance(known, target), 1))[:n] @ known.value
 
@@ -68,14 +75,25 @@ def test_inverse_distance_equals_a_loop(gappy, n_neighbors, training):
         assert (fast.mean[i], fast.spread[i]) == pytest.approx((mean, variance**0.5), abs=1e-6)
 
 
-def test_the_likelihoods_gradient_matches_finite_differences():
+@pytest.mark.parametrize("n_steps", [1, 5])
+def test_the_likelihoods_gradient_matches_finite_differences(n_steps):
     random = np.random.default_rng(0)
-    values = np.where(random.random((5, 12)) < 0.2, np.nan, random.normal(size=(5, 12)))
-    blocks = np.arange(5), np.tile(np.arange(12), (5, 1)), random.random(5)
-    likelihood = BlockLikelihood(random.random((12, 2)), values, random.random((12, 2)), *blocks)
-    logs = np.array([-0.5, -1.0, 0.3, -2.0])
-    numeric = approx_fprime(logs, lambda point: likelihood(point)[0], 1e-7)
-    np.testing.assert_allclose(likelihood(logs)[1], numeric, atol=1e-5)
+    values = np.where(random.random((n_steps, 12)) < 0.2, np.nan, random.normal(size=(n_steps, 12)))
+    cost = LikenessCost(random.random((12, 2)), values, random.random((12, 2)))
+    logs = random.normal(size=len(cost.prior))
+    numeric = approx_fprime(logs, lambda point: cost(point)[0], 1e-7)
+    np.testing.assert_allclose(cost(logs)[1], numeric, atol=1e-5)
+
+
+def test_the_fit_finds_the_trait_that_matters_and_the_erratic_sensor():
+    random = np.random.default_rng(0)
+    xy, traits = random.uniform(0, 1e4, (40, 2)), random.normal(size=(40, 2))
+    truth = LikenessCovariance(3e3, 1, 1, 0, 0, np.zeros(2), np.array([2, 0]), np.full(40, 0.1))
+    truth.nugget[7] = 3
+    root = np.linalg.cholesky(truth.between(cdist(xy, xy), traits, traits) + np.diag(truth.nugget))
+    fitted = fit_likeness(xy, random.normal(size=(100, 40)) @ root.T, traits)
+    assert fitted.relevance[0] > 20 * fitted.relevance[1]
+    assert fitted.nugget[7] > 5 * np.median(fitted.nugget)
 
 
 def test_the_pooled_fit_recovers_a_covariance_whatever_each_steps_scale():

@@ -1,0 +1,149 @@
+"""A covariance under which places agree if they are near each other, alike, or both."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.geostat.pooled_likelihood import PooledLikelihood
+
+_INDEPENDENT_STEPS = 30
+# Normal priors (mean, deviation) on logarithms. Ranges are shares of the median distance.
+_PRIORS = {
+    "range": (0.0, 1.0),
+    "broad range": (1.0, 1.0),
+    "both": (0.0, 1.5),
+    "broad": (-1.0, 1.5),
+    "alike": (-1.5, 1.5),
+    "nugget": (-1.0, 1.5),
+}
+_SLOPE_PRIOR = (-3.25, 1.5)
+_RELEVANCE_PRIOR = (-1.25, 1.5)
+_NOISE_PRIOR = (0.0, 0.5)
+
+
+@dataclass(frozen=True)
+class LikenessCovariance:
+    """``M(d / range) (1 - both + both R) + broad M(d / broad_range) + alike R + z' slopes z``.
+
+    ``M(h) = (1 + h) exp(-h)`` is Matern's correlation of smoothness 3/2, and
+    ``R = exp(-sum_j relevance_j (z_j - z'_j)**2 / 2)`` is the likeness of two places' standardised
+    traits ``z``, such as their elevations (Rasmussen and Williams 2006, section 5.1).
+
+    Attributes
+    ----------
+    range, broad_range : float
+        Metres.
+    both, broad, alike : float
+        Variances, relative to that of the first term.
+    slopes, relevance : ndarray of shape (n_traits,)
+    nugget : ndarray of shape (n_sites,)
+        Each site's own variance, so that an erratic sensor has less say.
+    """
+
+    range: float
+    broad_range: float
+    both: float
+    broad: float
+    alike: float
+    slopes: Floats
+    relevance: Floats
+    nugget: Floats
+
+    def between(self, distance: Floats, traits: Floats, others: Floats) -> Floats:
+        """Return the covariances, without the nugget, of places at distances of shape (n, m)."""
+        result = _matern(distance, self.range)
+        if traits.shape[1]:
+            weighted = traits * self.relevance
+            likeness = weighted @ others.T
+            likeness -= (weighted * traits).sum(axis=1, keepdims=True) / 2
+            likeness -= others**2 @ self.relevance / 2
+            np.exp(likeness, out=likeness)
+            result += likeness * (self.both * result + self.alike) - self.both * result
+            result += (traits * self.slopes) @ others.T
+        if self.broad:
+            result += self.broad * _matern(distance, self.broad_range)
+        return result
+
+
+def fit_likeness(xy: Floats, values: Floats, traits: Floats) -> LikenessCovariance:
+    """Find the most probable covariance, given that each step has its own mean and variance.
+
+    A series can tell two ranges apart, and each sensor's noise. A single step cannot, and is
+    given instead the term that joins alike places at any distance.
+
+    Parameters
+    ----------
+    xy : ndarray of shape (n_sites, 2)
+        Metres.
+    values : ndarray of shape (n_steps, n_sites)
+        NaN where missing.
+    traits : ndarray of shape (n_sites, n_traits)
+        Standardised covariates that do not change.
+    """
+    cost = LikenessCost(xy, values, traits)
+    return cost.covariance(cost.likelihood.most_probable(cost, cost.prior), cost.likelihood.reach)
+
+
+class LikenessCost:
+    """The negative log-likelihood of the parameters' logarithms, with its gradient."""
+
+    def __init__(self, xy: Floats, values: Floats, traits: Floats) -> None:
+        self.likelihood = pairs = PooledLikelihood(xy, values, _INDEPENDENT_STEPS)
+        self.series, (self.n_sites, self.n_traits) = len(values) > 1, traits.shape
+        self.products = traits[pairs.first] * traits[pairs.second]
+        self.gaps = (traits[pairs.first] - traits[pairs.second]) ** 2 / 2
+        self.same = np.flatnonzero(pairs.first == pairs.second)
+        each_trait = [_SLOPE_PRIOR] * self.n_traits + [_RELEVANCE_PRIOR] * self.n_traits
+        each_site = [_NOISE_PRIOR] * (self.n_sites * self.series)
+        self.prior = np.array([*_PRIORS.values(), *each_trait, *each_site])
+
+    def covariance(self, logs: Floats, reach: float = 1.0) -> LikenessCovariance:
+        """Return the covariance that the logarithms stand for."""
+        ends = len(_PRIORS) + self.n_traits * np.arange(3)
+        shared, slopes, relevance, noise = np.split(np.exp(logs), ends)
+        near, far, odds, broad, alike, nugget = shared.tolist()
+        return LikenessCovariance(
+            range=near * reach,
+            broad_range=far * reach,
+            both=odds / (1 + odds),
+            broad=broad * self.series,
+            alike=alike * (not self.series),
+            slopes=slopes,
+            relevance=relevance,
+            nugget=nugget * (noise if self.series else np.ones(self.n_sites)),
+        )
+
+    def __call__(self, logs: Floats) -> tuple[float, Floats]:
+        """Return the value and the gradient."""
+        c, distance = self.covariance(logs), self.likelihood.distance
+        site = self.likelihood.first[self.same]
+        near, broad = _matern(distance, c.range), c.broad * _matern(distance, c.broad_range)
+        likeness = np.exp(-self.gaps @ c.relevance)
+        blend = 1 + c.both * (likeness - 1)
+        covariances = near * blend + broad + c.alike * likeness + self.products @ c.slopes
+        covariances[self.same] += c.nugget[site]
+        value, slope = self.likelihood(covariances)
+
+        noise = np.bincount(site, slope[self.same], self.n_sites) * c.nugget
+        gradient = [
+            slope @ (near * blend * distance**2 / (c.range * (c.range + distance))),
+            slope @ (broad * distance**2 / (c.broad_range * (c.broad_range + distance))),
+            slope @ (near * (blend - 1)) * (1 - c.both),
+            slope @ broad,
+            slope @ likeness * c.alike,
+            noise.sum(),
+            *c.slopes * (slope @ self.products),
+            *-c.relevance * ((slope * likeness * (c.both * near + c.alike)) @ self.gaps),
+            *(noise if self.series else ()),
+        ]
+        return value, np.array(gradient)
+
+
+def _matern(distance: Floats, reach: float) -> Floats:
+    lag = distance * (-1 / reach)
+    result = np.exp(lag)
+    result *= np.subtract(1, lag, out=lag)
+    return result

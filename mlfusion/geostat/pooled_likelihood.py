@@ -1,0 +1,112 @@
+"""The likelihood of one spatial covariance for many steps, each with its own mean and variance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.spatial.distance import pdist
+
+from mlfusion.core.arrays import Floats, Integers
+
+_MOST_BLOCKS = 100
+_BLOCK_SITES = 40
+_LONE_BLOCK_SITES = 200
+
+
+class PooledLikelihood:
+    """The restricted likelihood (Patterson and Thompson 1971), summed over a sample of steps.
+
+    Each step is cut to a block of neighbouring sites, so the cost does not grow with the record.
+
+    Parameters
+    ----------
+    xy : ndarray of shape (n_sites, 2)
+        Metres.
+    values : ndarray of shape (n_steps, n_sites)
+        NaN where missing.
+    independent : int
+        Successive steps repeat each other, so a long record counts as this many.
+
+    Attributes
+    ----------
+    first, second : ndarray of shape (n_pairs,)
+        The pairs of sites that share a block, including each site with itself.
+    reach : float
+        The median distance between sites, in metres.
+    distance : ndarray of shape (n_pairs,)
+        As shares of `reach`.
+    """
+
+    def __init__(self, xy: Floats, values: Floats, independent: int) -> None:
+        lags = pdist(xy[:: 1 + len(xy) // 500])
+        self.reach = float(np.median(lags)) if lags.any() else 1.0
+        steps, sites, self.weight = _draw_blocks(xy, values, independent)
+        block = np.ma.masked_invalid(values[steps[:, None], sites])
+        block = block - block.mean(axis=1, keepdims=True)
+        self.present = ~np.ma.getmaskarray(block)
+        self.values = (block / block.std(axis=1, keepdims=True)).filled(0)
+        self.both = self.present[:, :, None] & self.present[:, None]
+        low, high = (end(sites[:, :, None], sites[:, None]) for end in (np.minimum, np.maximum))
+        pairs, pair = np.unique(low * len(xy) + high, return_inverse=True)
+        self.pair = pair.reshape(self.both.shape)
+        self.first, self.second = np.divmod(pairs, len(xy))
+        self.distance = np.linalg.norm(xy[self.first] - xy[self.second], axis=1) / self.reach
+
+    def __call__(self, covariances: Floats) -> tuple[float, Floats]:
+        """Return the negative log-likelihood of the pairs' covariances, and its gradient."""
+        covariance = covariances[self.pair] * self.both
+        diagonal = np.arange(covariance.shape[1])
+        # A missing site stands alone with unit variance, which adds nothing to either result.
+        covariance[:, diagonal, diagonal] += ~self.present
+
+        precision = np.linalg.inv(covariance) * self.both
+        pull = precision.sum(axis=2)
+        information = pull.sum(axis=1)
+        precision -= pull[:, :, None] * (pull / information[:, None])[:, None]
+        dual = np.einsum("bij,bj->bi", precision, self.values)
+        misfit = np.einsum("bi,bi->b", dual, self.values)
+        freedom = self.present.sum(axis=1) - 1
+        value = np.linalg.slogdet(covariance)[1] + np.log(information) + freedom * np.log(misfit)
+
+        precision -= dual[:, :, None] * (dual * (freedom / misfit)[:, None])[:, None]
+        gradient = np.bincount(self.pair.ravel(), precision.ravel(), len(covariances))
+        return self.weight * value.sum() / 2, self.weight * gradient / 2
+
+    def most_probable(
+        self, cost: Callable[[Floats], tuple[float, Floats]], prior: Floats
+    ) -> Floats:
+        """Minimise a cost of logarithms, under normal priors given as rows of (mean, deviation)."""
+        centre, width = prior.T
+
+        def posterior(surprise: Floats) -> tuple[float, Floats]:
+            value, gradient = cost(centre + width * surprise)
+            return value + surprise @ surprise / 2, gradient * width + surprise
+
+        if not len(self.first):
+            return centre
+        limits = np.column_stack([(-8 - centre) / width, (6 - centre) / width])
+        best = minimize(posterior, 0 * centre, jac=True, bounds=limits, options={"ftol": 1e-5})
+        return centre + width * best.x
+
+
+def _draw_blocks(xy: Floats, values: Floats, independent: int) -> tuple[Integers, Integers, float]:
+    """Choose steps, in proportion to their spread, and a compact block of sites for each."""
+    readings = np.ma.masked_invalid(values)
+    spread = readings.std(axis=1).filled(0)
+    varied = spread > 1e-9 * abs(readings).max(axis=1).filled(0)
+    share = spread * (varied & (readings.count(axis=1) >= 3))
+    if not share.any():
+        return np.zeros(0, dtype=int), np.zeros((0, 1), dtype=int), 0.0
+    n_steps = int(np.count_nonzero(share))
+    size = min(len(xy), _BLOCK_SITES if n_steps > 5 else _LONE_BLOCK_SITES)
+    n_blocks = min(_MOST_BLOCKS, n_steps * -(-len(xy) // size))
+    steps = np.searchsorted(np.cumsum(share) / share.sum(), (np.arange(n_blocks) + 0.5) / n_blocks)
+    # The golden ratio spreads the blocks' centres evenly over the sites.
+    centres = xy[(np.arange(n_blocks) * 0.618034 % 1 * len(xy)).astype(int)]
+    distance = np.linalg.norm(xy - centres[:, None], axis=2)
+    sites = np.argsort(np.where(np.isnan(values[steps]), np.inf, distance), kind="stable")[:, :size]
+    usable = np.ma.masked_invalid(values[steps[:, None], sites]).std(axis=1) > 1e-6 * spread[steps]
+    weight = min(n_steps, independent) * len(xy) / (size * max(usable.sum(), 1))
+    return steps[usable], sites[usable], min(1.0, weight)
