@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
 from mlfusion.core.sites import SITE_RADIUS
 
-Duration = float | str | pd.Timedelta | None
+Duration: TypeAlias = float | str | pd.Timedelta | None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -188,8 +189,10 @@ class SpaceTimeCalibrator(_KernelCalibrator):
                 size[own] = self._size(old.pool(step), old.xy[own], step, without)
             # The first errors have none before them to be measured against.
             known = np.isfinite(size)
-            arrays = (old.score / size, old.xy, old.step, old.sensor, old.site, old.unit)
-            self.studentised_ = Residuals(*(array[known] for array in arrays), old.scheme)
+            kept = (array[known] for array in (old.score / size, old.xy, old.step, old.sensor))
+            score, xy, steps, sensor = kept
+            site, unit = old.site[known], old.unit[known]
+            self.studentised_ = Residuals(score, xy, steps, sensor, site, unit, old.scheme)
 
     def _size(self, pool: Pool, xy: Floats, step: int, without: Integers | None = None) -> Floats:
         kernel = replace(self.kernel_, bias=False)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -46,7 +45,8 @@ class Run:
 
     def __init__(self, settings: Any, X: pd.DataFrame, y: Floats, later: Mask) -> None:
         self.settings = settings = clone(settings)
-        if not isinstance(settings.horizon, Integral) or not 0 < settings.horizon <= MOST_HORIZON:
+        whole = isinstance(settings.horizon, int | np.integer)
+        if not whole or not 0 < settings.horizon <= MOST_HORIZON:
             raise InputError(
                 f"The horizon is {settings.horizon!r}. Give from 1 to {MOST_HORIZON} steps."
             )
