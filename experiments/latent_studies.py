@@ -53,7 +53,7 @@ PUBLISHED_C = {3: (0.066, 1.05, 0.205), 7: (None,) * 3, 10: (0.016, 0.74, 0.073)
 
 
 def fit(case: Case, variant: str) -> LatentFieldRegressor:
-    """Fit the published model: no level or sensor offsets, and cells in the points' units."""
+    """Fit the published model: no level or lasting terms, and cells in the points' units."""
     cells = {} if variant == "point" else case.cells
     return LatentFieldRegressor(
         grids={"elevation": case.elevation} | {f"{name}_cells": cells[name] for name in cells},
@@ -62,6 +62,7 @@ def fit(case: Case, variant: str) -> LatentFieldRegressor:
         rescale=False,
         sensor_offsets=False,
         shared_level=False,
+        lasting_field=False,
         priors={"range": (np.mean(RANGE), 0.5)},
         n_windows=5,
         n_jobs=1,

@@ -76,11 +76,12 @@ def test_the_banded_factor_equals_dense_algebra(n, width):
 
 
 @pytest.mark.parametrize(
-    ("kind", "tail", "sides"), [("sd", 30, 1), ("range", -30, -1), ("persistence", 600, 2)]
+    ("kind", "tail", "sides"), [("sd", 30, 1), ("range", -30, -1), ("persistence", 30, 2)]
 )
 def test_priors_reproduce_their_tail_probabilities(kind, tail, sides):
     member = Hyperparameter("", kind, 0, (0.6, 0.2), 0.5, (0.1, 0.9))
     mass, _ = quad(lambda x: np.exp(member.log_prior(x)), member.free(0.6), tail)
+    assert member.value(member.free(0.6)) == pytest.approx(0.6)
     assert sides * mass == pytest.approx(0.2, abs=1e-5)
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from scipy.stats import multivariate_normal, norm
 
-from mlfusion.geostat.latent import posterior, precision
+from mlfusion.geostat.latent import kalman, posterior, precision
 from mlfusion.geostat.latent.dense import DenseSolver
 from mlfusion.geostat.latent.fields import ExactField, MeshField, ProjectedField
 from mlfusion.geostat.latent.kalman import KalmanSolver
@@ -118,10 +118,17 @@ def test_predictions_agree_between_solvers_and_after_projection():
         np.testing.assert_allclose(found, expected, atol=1e-8 if kind == "mesh" else 1e-4)
 
 
+def test_a_large_states_sparse_products_change_nothing(monkeypatch):
+    expected = KalmanSolver(build()[0], PARAMETERS).score()[1]
+    monkeypatch.setattr(kalman, "_LARGE", 0 if len(build()[0].effect) <= kalman._LARGE else 10**6)
+    found = KalmanSolver(build()[0], PARAMETERS).score()[1]
+    np.testing.assert_allclose(found.loading, expected.loading)
+
+
 def test_a_long_sparse_record_uses_the_nearest_steps(monkeypatch):
     monkeypatch.setattr(precision, "_MOST_ENTRIES", 1)
     system, last = build()[0], PLACES.take([4])
-    recent = DenseSolver(system.during(np.array([7, 9]))[0], PARAMETERS)
+    recent = DenseSolver(system.during(np.array([6, 7, 9]))[0], PARAMETERS)
     found = posterior.predict([SparseSolver(system, PARAMETERS), recent], last, 0)
     np.testing.assert_allclose(*np.swapaxes(found, 0, 1))
 

@@ -158,6 +158,7 @@ def test_simulations_fill_the_intervals_and_follow_the_seed(joint):
 def test_every_solver_of_the_mesh_gives_one_fit():
     train, _, test, index = simulate(days=3)
     settings = {"grids": {"index": index}, "observes": ["index"], "mesh_edge": 1500, "n_draws": 0}
+    settings["lasting_field"] = False
     dense, *others = (
         fit(train, SPDERegressor, solver=solver, shared_level=False, **settings).predict_table(test)
         for solver in ("dense", "kalman", "sparse")

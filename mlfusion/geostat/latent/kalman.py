@@ -7,7 +7,7 @@ are computed again when needed, so memory grows with the root of the record's le
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,9 @@ from scipy.linalg import block_diag
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.geostat.banded import inverse_root
 from mlfusion.geostat.latent.system import Parameters, Solver, System, decay_slope
+
+# From this size of state, sparse products repay their overhead.
+_LARGE = 200
 
 
 class Pair(NamedTuple):
@@ -81,17 +84,17 @@ class KalmanSolver(Solver):
         excess = _scaled(state.matrix - self._prior, decay)
         return Pair(decay * state.vector, excess + self._prior)
 
-    def _forward(self, numbers: range, state: Pair) -> Iterator[Update]:
+    def _forward(self, numbers: Iterable[int], state: Pair) -> Iterator[Update]:
         """Filter some steps, from the filtered state before the first."""
         system, edges = self.system, self._edges
         operator = system.operator(self.parameters.loading)
         noise = self.parameters.noise[system.platform] ** 2
         for number in numbers:
             rows = slice(edges[number], edges[number + 1])
-            seen = _dense_rows(operator, rows)
+            seen = operator[rows] if len(self._prior) > _LARGE else _dense_rows(operator, rows)
             mean, covariance = self._advance(state, self._decay(number - 1))
             cross = seen @ covariance
-            root = inverse_root(cross @ seen.T + np.diag(noise[rows]))
+            root = inverse_root(seen @ cross.T + np.diag(noise[rows]))
             gain, innovation = root @ cross, root @ (system.value[rows] - seen @ mean)
             state = Pair(mean + innovation @ gain, covariance - gain.T @ gain)
             yield Update(number, rows, root, root @ seen, gain, innovation, state)
@@ -145,13 +148,13 @@ class KalmanSolver(Solver):
         return sum(map(_log_density, updates)), result
 
     @cached_property
-    def _segments(self) -> list[tuple[range, Pair]]:
+    def _segments(self) -> list[tuple[list[int], Pair]]:
         """Runs of steps, each with the filtered state before it."""
         count = len(self.system.steps)
         length, state, segments = int(np.ceil(np.sqrt(count))), self._start, []
         for update in self._forward(range(count), state):
             if update.number % length == 0:
-                segments.append((range(count)[update.number :][:length], state))
+                segments.append((list(range(count)[update.number :][:length]), state))
             state = update.filtered
         return segments
 
@@ -213,7 +216,9 @@ class KalmanSolver(Solver):
 
 
 def _scaled(matrix: Floats, factor: Floats) -> Floats:
-    return factor[:, None] * matrix * factor
+    result = matrix * factor
+    result *= factor[:, None]
+    return result
 
 
 def _log_density(update: Update) -> float:

@@ -78,8 +78,8 @@ class SparseSolver(Solver):
         self.steps = system.steps if steps is None else steps
 
     @staticmethod
-    def _band(system: System) -> tuple[int, int]:
-        """The number of mesh values in one step, and the width of their band."""
+    def _band(system: System, n_steps: int) -> tuple[int, int]:
+        """The number of mesh values over so many steps, and the width of their band."""
         fields = [b for b, space in enumerate(system.spaces) if isinstance(space, MeshField)]
         mesh = system.spaces[fields[0]].mesh  # type: ignore[attr-defined]
         width = 2 * min(mesh.number.shape)
@@ -88,19 +88,20 @@ class SparseSolver(Solver):
             starts = part.indptr[:-1][np.diff(part.indptr) > 0]
             ends = [pick.reduceat(part.indices, starts) for pick in (np.maximum, np.minimum)]
             width = max(width, int((ends[0] - ends[1]).max(initial=0)))
-        return len(fields) * len(mesh), len(fields) * width
+        depth = int(np.where(system.lasting[fields], 1, n_steps).sum())
+        return depth * len(mesh), depth * width
 
     @classmethod
     def most_steps(cls, system: System) -> int:
-        """Return how many steps fit in about half a gigabyte."""
-        size, width = cls._band(system)
-        return max(int(np.sqrt(_MOST_ENTRIES / (size * width))), 2)
+        """Return how many steps fit in about half a gigabyte, but at least three."""
+        (fixed, _), (size, width) = cls._band(system, 0), cls._band(system, 1)
+        return max(int((np.sqrt(_MOST_ENTRIES * size / width) - fixed) / (size - fixed)), 3)
 
     @classmethod
     def seconds(cls, system: System, n_steps: int) -> float:
         """Guess the cost of `score` on so many steps."""
-        size, width = cls._band(system)
-        return size * n_steps * (2e-5 + 3e-10 * (width * n_steps) ** 2)
+        size, width = cls._band(system, n_steps)
+        return size * (2e-5 + 3e-10 * width**2)
 
     @cached_property
     def _unknowns(self) -> Unknowns:

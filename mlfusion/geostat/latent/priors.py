@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
 
 from mlfusion.core.arrays import Floats
 from mlfusion.geostat.latent.system import Parameters
@@ -46,27 +47,36 @@ class Hyperparameter:
     limits: tuple[float, float]
     unit: float = 1.0
 
+    @property
+    def _rate(self) -> float:
+        """Of the exponential prior on a persistence's distance from 0, ``sqrt(-ln(1 - a**2))``."""
+        threshold, probability = self.prior
+        return -np.log(probability) / np.sqrt(-np.log1p(-(threshold**2)))
+
     def free(self, value: Any) -> Any:
-        """Move a value to the scale on which it is fitted."""
-        scales: dict[str, Any] = {"persistence": np.arctanh, "loading": np.positive}
-        return scales.get(self.kind, np.log)(value)
+        """Move a value to the scale on which it is fitted.
+
+        A persistence's prior has a cusp at 0, which would trap the mode and spoil its curvature.
+        So its scale is the one on which that prior is standard normal.
+        """
+        if self.kind == "persistence":
+            distance = np.sqrt(-np.log1p(-np.square(value)))
+            return -np.sign(value) * ndtri_exp(-self._rate * distance - np.log(2))
+        return value if self.kind == "loading" else np.log(value)
 
     def value(self, free: Any) -> Any:
         """Undo `free`."""
-        scales: dict[str, Any] = {"persistence": np.tanh, "loading": np.positive}
-        return scales.get(self.kind, np.exp)(free)
+        if self.kind == "persistence":
+            distance = (log_ndtr(-abs(free)) + np.log(2)) / self._rate
+            return np.sign(free) * np.sqrt(-np.expm1(-(distance**2)))
+        return free if self.kind == "loading" else np.exp(free)
 
     def log_prior(self, free: Any) -> Any:
         """Return the log density on the free scale."""
-        threshold, probability = self.prior
-        if self.kind == "loading":
-            mean, sd = self.prior
+        if self.kind in ("loading", "persistence"):
+            mean, sd = self.prior if self.kind == "loading" else (0, 1)
             return -(((free - mean) / sd) ** 2 + np.log(2 * np.pi * sd**2)) / 2
-        if self.kind == "persistence":
-            size = np.maximum(abs(free), 1e-4)
-            distance = np.sqrt(2 * np.log(np.cosh(size)))
-            rate = -np.log(probability) / np.sqrt(-np.log1p(-(threshold**2)))
-            return np.log(rate / 2 * np.tanh(size) / distance) - rate * distance
+        threshold, probability = self.prior
         excess = (free - np.log(threshold)) * (-1 if self.kind == "range" else 1)
         rate = -np.log(probability)
         return np.log(rate) + excess - rate * np.exp(excess)

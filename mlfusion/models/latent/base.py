@@ -54,6 +54,7 @@ class LatentModel(PointModel):
     points: bool = True
     sensor_offsets: bool = True
     shared_level: bool = True
+    lasting_field: bool = True
     max_fields: int = 2
     priors: Mapping[str, tuple[float, float]] | None = None
     solver: str = "auto"
@@ -81,6 +82,7 @@ class LatentModel(PointModel):
             ranges=plan.ranges,
             offsets=Offsets(sites.xy, sensor) if self.sensor_offsets and self.points else None,
             shared_level=self.shared_level,
+            lasting_field=self.lasting_field,
             rescale=self.rescale and self.points,
             priors=checked_priors(self.priors, diameter),
         )
@@ -103,7 +105,7 @@ class LatentModel(PointModel):
         draws = self.n_draws
         if draws is None:
             pairs = _DRAW_SECONDS / (2 * solver.seconds(system, steps))
-            draws = 2 * int(np.clip(pairs, 2, len(hyper.members)))
+            draws = 2 * int(np.clip(pairs, 1, len(hyper.members)))
         design = self.laplace_.design(draws, random)
         self.solvers_ = [solver(system, hyper.parameters(free)) for free in design]
 

@@ -62,6 +62,7 @@ class Recipe:
     ranges: tuple[float, float]
     offsets: Offsets | None
     shared_level: bool
+    lasting_field: bool
     rescale: bool
     priors: Mapping[str, tuple[float, float]]
 
@@ -190,6 +191,10 @@ class _Parts:
             if self.series and not lasting:
                 self.fit(f"{name}: {part} persistence", "persistence", b, 0.7)
         if name == "value":
+            if self.series and self.recipe.lasting_field:
+                b = self.add("lasting field", space, bases, seen, True)
+                self.fit("value: lasting field range", "range", b, self.recipe.diameter / 3)
+                self.fit("value: lasting field sd", "sd", b, 0.3, scale.spread)
             self.add_response(scale)
         else:
             index = np.ix_(responds, list(moving.values()))

@@ -35,10 +35,11 @@ _MOST_VERTICES = 100_000
 class LatentFieldRegressor(LatentModel):
     """Matern fields that persist in time, seen at points and as pixel averages (Zheng 2026).
 
-    A reading is the sum of a mean, fixed effects, a level that all places share, a field, its
-    sensor's lasting offset, and noise. A covariate known only at stations, which need not be
-    the sensors' sites, is a field too, and the response depends on its true value. Intervals are
-    Bayesian, and include the uncertainty of those fields and of the hyperparameters.
+    A reading is the sum of a mean, fixed effects, a level that all places share, a moving and
+    a lasting field, its sensor's lasting offset, and noise. A covariate known only at stations,
+    which need not be the sensors' sites, is a field too, and the response depends on its true
+    value. Intervals are Bayesian, and include the uncertainty of those fields and of the
+    hyperparameters.
 
     Parameters
     ----------
@@ -52,7 +53,7 @@ class LatentFieldRegressor(LatentModel):
     points : bool, default True
         If False, only `observes` is used, without rescaling. The readings then set just the
         area, period and scale, and intervals are for the field, without a sensor's error.
-    sensor_offsets, shared_level : bool, default True
+    sensor_offsets, shared_level, lasting_field : bool, default True
         Whether a series has these terms.
     max_fields : int, default 2
         How many station-only covariates become fields: first those from other sites, then
@@ -67,7 +68,7 @@ class LatentFieldRegressor(LatentModel):
         Hyperparameters are fitted on this many seeded windows of six steps. By default, the
         fewer the larger the network. Predictions use every step.
     n_draws : int, optional
-        Draws of the hyperparameters that intervals mix with their mode. By default, from 4 on
+        Draws of the hyperparameters that intervals mix with their mode. By default, from 2 on
         long records to twice the number of hyperparameters; 0 leaves their uncertainty out.
 
     Examples
