@@ -101,7 +101,7 @@ def upscale(
             bounds=inputs.checked_bounds(minimum, maximum),
             family=family,
             error=_number_or_name(error),
-            **{"covariance": covariance} if covariance else {},
+            covariance=covariance or ("spatial" if variant == "spatial" else "product-sum"),
         )
         _write(result, out, figure)
     typer.echo(_summary(result, min_sensors))

@@ -48,7 +48,8 @@ class BlockKriging:
         self.shapes, self.shape = _distances_within(blocks)
         self._joint: dict[int, Floats] = {}
         self._own: dict[int, Floats] = {}
-        self._span, self._system = (0, 0), None
+        self._span = 0, 0
+        self._system: DenseSystem | None = None
 
     def krige(self, first: int, last: int) -> Kriged:
         """Krige each area's mean over the steps from `first` to `last`, both included."""
@@ -127,7 +128,9 @@ class BlockKriging:
                 covariance[i] += (share[:, felt] * joint).sum(axis=1)
         means = sparse.csr_array((weight, (site, np.arange(len(part))))) @ part.columns
         window = fft.rfft(np.full(len(lags), 1 / len(lags)), size)
-        return DenseSystem(covariance, means), self._towards(sites, lags, shares(window))
+        return DenseSystem(covariance.astype(float), means), self._towards(
+            sites, lags, shares(window)
+        )
 
     def _towards(self, site: Integers, lags: Integers, shares: Floats) -> Floats:
         """Return the covariance with the areas of data whose lags to the window have `shares`."""
@@ -180,7 +183,7 @@ def _distances_within(blocks: Footprints) -> tuple[list[tuple[Floats, Floats]], 
             distance, share = cdist(nodes, nodes).ravel(), np.outer(weight, weight).ravel()
             bins = np.ceil(distance * (_DISTANCE_BINS / (distance.max() or 1))).astype(int)
             total, metres = np.bincount(bins, share), np.bincount(bins, share * distance)
-            shapes.append((metres[total > 0] / total[total > 0], total[total > 0]))
+            shapes.append((metres[total > 0] / total[total > 0], total[total > 0].astype(float)))
         shape[block] = numbers[key]
     return shapes, shape
 

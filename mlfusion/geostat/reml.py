@@ -71,7 +71,7 @@ def draw_blocks(record: Record, single_steps: bool) -> list[Record]:
         gaps = np.exp(random.uniform(0, np.log(max(2 * len(steps) / depth, 1)), depth)).astype(int)
         gaps[0], gaps[1::2] = 0, 1
         lines = np.unique((first + gaps.cumsum()) % len(steps))
-        part = record[np.concatenate([np.arange(starts[i], starts[i + 1]) for i in lines])]
+        part = record[np.concatenate([np.arange(*starts[i : i + 2]) for i in lines])]
         distance = np.hypot(*(part.xy - part.xy[random.integers(len(part))]).T)
         blocks.append(part[np.sort(np.argsort(distance, kind="stable")[:_BLOCK_READINGS])])
     return blocks

@@ -137,7 +137,7 @@ def upscale(
 
     order = np.argsort(rows.step, kind="stable")
     spans = np.searchsorted(rows.step[order], windows.steps + np.array([0, 1]))
-    members = [order[start:stop] for start, stop in spans]
+    members: list[Integers] = [order[start:stop] for start, stop in spans]
     steps = fit_variant(model, readings, windows.steps, members)
     if nodes is None:
         largest = slice(areas.largest, areas.largest + 1)

@@ -106,7 +106,7 @@ class Polygons:
         return (total / np.where(share >= _LEAST_COVER, share, np.nan)).T
 
 
-def _columns_between(columns: Integers, width: int, wraps: bool) -> Integers:
+def _columns_between(columns: Integers, width: int, wraps: bool) -> np.ndarray:
     """Return the columns from the westmost to the eastmost, the shorter way round the globe."""
     used = np.unique(columns)
     gaps = np.diff(used, prepend=used[-1] - width)

@@ -42,7 +42,7 @@ def build_variant(variant: str, product: Grid | None, settings: dict[str, Any]) 
             raise InputError(
                 "The spatial variant takes a spatial covariance. Leave out one or the other."
             )
-    return KrigingRegressor(**settings | {"grids": grids})
+    return KrigingRegressor(**settings).set_params(grids=grids)
 
 
 def _model_name(covariance: Any) -> str:
