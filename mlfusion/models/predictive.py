@@ -61,8 +61,8 @@ def _check_floor(readings: Rows) -> None:
     share = np.mean(readings.value == least)
     if 0.2 < share < 1 and gathered(readings.value, (least, np.inf))[0]:
         warnings.warn(
-            f"{share:.0%} of the readings are exactly {least:g}, and none is lower. Give that as "
-            "the lower bound (--min), or probabilities and quantiles near it will be wrong.",
+            f"Many readings are exactly {least:g}, and none is lower. Give that as the lower "
+            "bound (--min), or probabilities and quantiles near it will be wrong.",
             DataWarning,
             stacklevel=5,
         )

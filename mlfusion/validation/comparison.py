@@ -161,7 +161,7 @@ def compare(
             differences[score, one, other] = bootstrap.limits(gap)
 
     wet = wet_threshold or least_wet(readings["value"])
-    scores = {name: _scores(table, confidence_level, wet) for name, table in tables.items()}
+    scores = {n: _scores(t, confidence_level, trials[n].crps, wet) for n, t in tables.items()}
     columns = ["model", "sensor", "time", "x", "y", "value", *next(iter(trials.values())).table]
     predictions = pd.concat(
         [table.sort_values(["sensor", "time"]).assign(model=n) for n, table in tables.items()],
@@ -225,9 +225,9 @@ def _tested_readings(
     return pd.concat(parts, ignore_index=True)
 
 
-def _scores(table: pd.DataFrame, level: float, wet: float | None) -> dict[str, float]:
+def _scores(table: pd.DataFrame, level: float, crps: float, wet: float | None) -> dict[str, float]:
     pooled = measure(table["value"], table["prediction"], table["lower"], table["upper"], level)
-    return pooled | field_scores(table, wet)
+    return pooled | {"crps": crps} | field_scores(table, wet)
 
 
 def _indexed(limits: Mapping[Any, dict[str, float]], names: list[str]) -> pd.DataFrame:

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from mlfusion.core.arrays import Integers
+from mlfusion.conformal.questions import Questions
+from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import CalibrationWarning, InputError
 from mlfusion.core.progress import reporting, track
-from mlfusion.core.scores import covered
+from mlfusion.core.scores import CRPS_SHARES, covered, crps
 from mlfusion.io.grids import open_grids
 from mlfusion.models.base import PointModel
 from mlfusion.models.calibrated import CalibratedModel
@@ -30,6 +31,7 @@ class Trial(NamedTuple):
     inside: pd.DataFrame  # for each further level, whether its interval held the reading
     importances: pd.Series
     reads_grids: bool
+    crps: float  # NaN if one level was tested, or the model gives no quantiles
 
 
 def run_trial(
@@ -40,14 +42,16 @@ def run_trial(
     levels: Sequence[float],
     description: str,
 ) -> Trial:
-    """Test a model at the first of `levels`, and count its coverage at the others."""
+    """Test a model at the first of `levels`, and with more, its whole distribution."""
     places = _as_on_a_map(X, model)
-    tables, inside, importances, reads_grids = [], [], [], False
+    tables, inside, importances, ranked, reads_grids = [], [], [], [], False
     for train, test in track(folds, description, len(folds)):
         with reporting(None):
             fitted = clone(model).fit(X.iloc[train], y.iloc[train])
             tables.append(_predict(fitted, places.iloc[test], levels[0]))
             inside.append(_inside(fitted, places.iloc[test], y.iloc[test], levels[1:]))
+            if levels[1:]:
+                ranked.extend(_crps(fitted, places.iloc[test], y.iloc[test]))
         inner = point_model(fitted)
         reads_grids = inner is not None and _reads_grids(inner)
         if isinstance(shares := getattr(inner, "feature_importances_", None), pd.Series):
@@ -57,6 +61,7 @@ def run_trial(
         pd.concat(inside, ignore_index=True),
         pd.DataFrame(importances, dtype=float).fillna(0).mean(),
         reads_grids,
+        float(np.mean(ranked)) if ranked else np.nan,
     )
 
 
@@ -112,6 +117,12 @@ def _predict(fitted: Any, places: pd.DataFrame, level: float) -> pd.DataFrame:
         prediction, ends = fitted.predict(places), np.full((len(places), 2), np.nan)
     table = pd.DataFrame(np.column_stack([prediction, ends]))
     return table.set_axis(["prediction", "lower", "upper"], axis=1).assign(supported=np.nan)
+
+
+def _crps(fitted: Any, places: pd.DataFrame, y: pd.Series) -> Floats:
+    if not isinstance(fitted, Questions):
+        return np.full(len(y), np.nan)
+    return crps(y.to_numpy(), fitted.predict_quantiles(places, CRPS_SHARES))
 
 
 def _inside(
