@@ -1,4 +1,4 @@
-"""How a field is observed: over which footprints, and with what offset, gain and noise."""
+"""The footprints over which a field is observed: points, and areas as means over nodes."""
 
 from __future__ import annotations
 
@@ -81,22 +81,3 @@ class Footprints:
                 weights[:, tile] @ (other.weights @ kernel(cdist(other.nodes, self.nodes[tile]))).T
             )
         return result
-
-
-@dataclass(frozen=True)
-class Platform:
-    """An instrument that reports ``offset + gain * (the field's mean over a footprint) + error``.
-
-    Attributes
-    ----------
-    offset : float
-        In the instrument's units.
-    gain : float
-        The instrument's units for one of the field's.
-    noise : float
-        The error's variance, in the instrument's units squared.
-    """
-
-    offset: float = 0.0
-    gain: float = 1.0
-    noise: float = 0.0
