@@ -53,7 +53,7 @@ def neighbour_graph(
     """
     if not isinstance(n_neighbors, Integral) or n_neighbors < 1:
         raise InputError(f"n_neighbors must be a whole number of at least 1, got {n_neighbors!r}.")
-    points = _checked_coordinates(coordinates)
+    points = checked_coordinates(coordinates)
     n_rows = len(points)
     step = number_steps(steps, n_rows)
     place, places = pd.factorize(points[:, 0] + 1j * points[:, 1])
@@ -107,7 +107,8 @@ def number_steps(steps: ArrayLike | None, n_rows: int) -> Integers:
     return numbers
 
 
-def _checked_coordinates(coordinates: ArrayLike) -> Floats:
+def checked_coordinates(coordinates: ArrayLike) -> Floats:
+    """Return finite places with shape (n, 2)."""
     try:
         points = np.asarray(coordinates, dtype=float)
     except (TypeError, ValueError) as error:

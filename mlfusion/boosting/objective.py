@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from xgboost import DMatrix
 
 from mlfusion.boosting.graph import laplacian
+from mlfusion.boosting.pixels import PixelTerm
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.errors import InputError
 
 
 class LaplacianObjective:
@@ -17,6 +21,10 @@ class LaplacianObjective:
     diagonal, a tree's step is less than twice the exact Newton step, so the loss falls for
     every penalty as long as the learning rate is at most 1.
 
+    A pixel's nodes mostly move together, so its true diagonal would make a step too long by
+    their number. Each node gets its share of the pixel's weight instead, which bounds the
+    curvature from above.
+
     Parameters
     ----------
     target, weight : ndarray of shape (n,)
@@ -25,27 +33,40 @@ class LaplacianObjective:
         Symmetric weights of the edges between rows.
     penalty : float
         The weight of the graph term, which has no units.
+    pixels : sequence of PixelTerm
+        Further terms of the loss, one for each coarse product.
     """
 
     def __init__(
-        self, target: Floats, weight: Floats, graph: sparse.csr_array, penalty: float
+        self,
+        target: Floats,
+        weight: Floats,
+        graph: sparse.csr_array,
+        penalty: float,
+        pixels: Sequence[PixelTerm] = (),
     ) -> None:
         self.target = target
         self.weight = weight
+        self.pixels = pixels
         # The loss is quadratic, so each gradient is one sparse product with a fixed matrix.
         self._curvature = sparse.diags_array(weight, format="csr") + 2 * penalty * laplacian(graph)
         self._pull = weight * target
         self.hessian = self._curvature.diagonal().astype(np.float32)
+        for term in pixels:
+            self.hessian[term.nodes] += term.node_weight
 
     def loss(self, prediction: Floats) -> float:
         """Return the loss of one prediction for each row."""
         quadratic = prediction @ (self._curvature @ prediction) / 2
+        quadratic += sum(term.loss(prediction) for term in self.pixels)
         return float(quadratic - self._pull @ (prediction - self.target / 2))
 
     def gradient(self, prediction: Floats) -> Floats:
-        """Return ``v (f - y) + 2 penalty L f``."""
+        """Return ``v (f - y) + 2 penalty L f``, plus the pixels' pull on their nodes."""
         gradient = self._curvature @ prediction
         gradient -= self._pull
+        for term in self.pixels:
+            gradient[term.nodes] += term.node_weight * term.misfit(prediction)
         return gradient
 
     def __call__(self, prediction: Floats, _: DMatrix) -> tuple[Floats, Floats]:
@@ -57,7 +78,8 @@ class StepSampler:
     """An objective that shows each tree a random share of the time steps.
 
     The pulls at the two ends of an edge cancel in a leaf that holds both. Drawing single
-    rows would cut edges and leave those pulls as noise, whereas no edge crosses a step.
+    rows would cut edges and leave those pulls as noise, whereas no edge in space and no
+    pixel crosses a step.
 
     Parameters
     ----------
@@ -74,6 +96,11 @@ class StepSampler:
     def __init__(
         self, objective: LaplacianObjective, step: Integers, share: float, seed: int
     ) -> None:
+        if not step.any():
+            raise InputError(
+                f"subsample={share} with a penalty or pixels draws whole time steps, and there is "
+                "only one. Set subsample=1, or give the rows' times as steps."
+            )
         self.objective = objective
         self.step = step
         self._n_steps = int(step.max()) + 1

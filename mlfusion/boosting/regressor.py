@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,25 +11,24 @@ import xgboost
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import Tags, check_array, check_random_state, column_or_1d
+from sklearn.utils import Tags, check_random_state, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mlfusion.boosting.checks import categorical_positions, check_settings, per_row, row_weights
+from mlfusion.boosting.edges import loss_graph
 from mlfusion.boosting.encoding import TableEncoding
-from mlfusion.boosting.graph import neighbour_graph, number_steps
+from mlfusion.boosting.graph import number_steps
 from mlfusion.boosting.objective import LaplacianObjective, StepSampler
+from mlfusion.boosting.pixels import Pixels, PixelTerm, as_products
 from mlfusion.core.arrays import Floats
-from mlfusion.core.errors import InputError
-
-_LEAST_COUNTS = {"n_neighbors": 1, "n_estimators": 1, "max_depth": 1, "max_bin": 2}
-_NON_NEGATIVE = ("penalty", "min_child_weight", "reg_lambda")
-_SHARES = ("learning_rate", "subsample", "colsample_bytree")
 
 
 class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
     """Boosted trees that are penalised for differing between neighbouring sensors.
 
     The loss is ``1/2 sum v (f - y)^2 + penalty f'Lf``, where ``L`` is the Laplacian of the
-    `neighbour_graph` of the training rows. The graph is needed only in training.
+    `neighbour_graph` of the training rows. The graph is needed only in training. Edges
+    in time, unlabelled nodes and coarse pixels can join the loss; see `fit`.
 
     ``X`` is an array or a DataFrame, and may hold NaN. A DataFrame's columns are matched by
     name: text and ``category`` columns are categories, whose unseen levels count as missing;
@@ -42,6 +40,8 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
     penalty : float, default 0.1
         Weight of the graph term, without units; 0 gives plain squared error. It also
         shortens each tree's step by about ``1 + 2 penalty``, so tune it with `n_estimators`.
+    time_penalty : float, default 0
+        Weight of the edges between a place's successive steps, without units.
     n_neighbors : int, default 4
         Neighbours of each row within its time step.
     n_estimators : int, default 100
@@ -55,8 +55,8 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
     reg_lambda : float, default 1.0
         Ridge penalty on the values of the leaves.
     subsample : float, default 1.0
-        Share of the data that each tree sees. With a penalty, whole time steps are drawn
-        instead of rows, so that no edge is cut.
+        Share of the data that each tree sees. With a penalty or pixels, whole time steps are
+        drawn instead of rows, so that none is cut. It cannot go with `time_penalty`.
     colsample_bytree : float, default 1.0
         Share of the features that each tree sees.
     max_bin : int, default 256
@@ -75,6 +75,8 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
     target_mean_, target_scale_ : float
         Weighted mean and standard deviation of the target. XGBoost works in single precision
         and ignores tiny gains, so it is given the standardised target.
+    pixel_gains_ : ndarray of shape (n_products,)
+        Each product's units for one of the readings'; NaN if it could not be fitted.
     feature_importances_ : ndarray of shape (n_features_in_,)
         Each column's share of the total gain.
 
@@ -95,6 +97,7 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         self,
         *,
         penalty: float = 0.1,
+        time_penalty: float = 0.0,
         n_neighbors: int = 4,
         n_estimators: int = 100,
         learning_rate: float = 0.1,
@@ -109,6 +112,7 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         n_jobs: int | None = None,
     ) -> None:
         self.penalty = penalty
+        self.time_penalty = time_penalty
         self.n_neighbors = n_neighbors
         self.n_estimators = n_estimators
         self.learning_rate = learning_rate
@@ -130,6 +134,8 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         *,
         coordinates: ArrayLike | None = None,
         steps: ArrayLike | None = None,
+        pixels: Pixels | Sequence[Pixels] = (),
+        baseline: ArrayLike | None = None,
     ) -> Self:
         """Grow the trees.
 
@@ -138,41 +144,67 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         X : DataFrame or array-like of shape (n, n_features)
             Features.
         y : array-like of shape (n,)
-            Readings.
+            Readings. With a penalty or pixels, NaN marks a node: a place on the map that is
+            held only by its neighbours and its pixel.
         sample_weight : array-like of shape (n,), optional
             Weights of the squared errors. A row of weight 0 still takes part in the graph.
         coordinates : array-like of shape (n, 2), optional
             Places in metres. By default the columns ``x`` and ``y`` of ``X``.
         steps : array-like of shape (n,), optional
             Labels of the time steps. By default the column ``time`` of ``X``, else one step.
+        pixels : Pixels or sequence of Pixels, optional
+            Coarse products, each of whose pixels observes the mean of its nodes.
+        baseline : array-like of shape (n,), optional
+            A trend that the trees correct. Readings and pixels observe it plus the trees;
+            the penalties and `predict` concern the trees alone.
 
         Returns
         -------
         self
         """
-        self._check_settings()
+        check_settings(vars(self))
         if isinstance(X, pd.DataFrame):
             table = validate_data(self, X, skip_check_array=True)
         else:
             table = pd.DataFrame(validate_data(self, X, ensure_all_finite="allow-nan"), copy=False)
-        target = _per_row("y", column_or_1d(y, warn=True), len(table))
-        weight = _weights(sample_weight, len(table))
-        self._encoding = TableEncoding(table, self._categorical_positions())
+        products = as_products(pixels)
+        joined = self.penalty > 0 or self.time_penalty > 0 or bool(products)
+        readings = per_row("y", column_or_1d(y, warn=True), len(table), allow_nan=joined)
+        weight, labelled = row_weights(sample_weight, readings), ~np.isnan(readings)
+        trend = 0 * weight if baseline is None else per_row("baseline", baseline, len(table))
+        categorical = categorical_positions(self.categorical_features, self.n_features_in_)
+        self._encoding = TableEncoding(table, categorical)
 
-        self.target_mean_ = float(np.average(target, weights=weight))
-        target = target - self.target_mean_
-        self.target_scale_ = float(np.sqrt(np.average(target**2, weights=weight))) or 1.0
-        target /= self.target_scale_
+        self.target_mean_ = float(np.average(np.nan_to_num(readings - trend), weights=weight))
+        trend = trend + self.target_mean_
+        target = np.nan_to_num(readings - trend)
+        self.target_scale_ = scale = float(np.sqrt(np.average(target**2, weights=weight))) or 1.0
+        target /= scale
 
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        settings = self._booster_settings(seed)
-        objective = None
-        if self.penalty > 0:
-            objective = self._objective(table, target, weight, coordinates, steps, seed)
+        settings = self._booster_settings(seed, 1.0 if joined else self.subsample)
+        objective: LaplacianObjective | StepSampler | None = None
+        terms = []
+        if joined:
+            if steps is None and "time" in table.columns:
+                steps = self._encoding.numbers(table, "time")
+            step = number_steps(steps, len(table))
+            places = table.filter(["x", "y"]) if coordinates is None else coordinates
+            graph = loss_graph(
+                places, steps, labelled, self.penalty, self.time_penalty, self.n_neighbors
+            )
+            terms = [
+                PixelTerm(product, step, readings / scale, weight, trend / scale)
+                for product in products
+            ]
+            objective = LaplacianObjective(target, weight, graph, 1.0, terms)
+            if self.subsample < 1:
+                objective = StepSampler(objective, step, self.subsample, seed)
+        self.pixel_gains_ = np.array([term.gain / scale for term in terms])
         data = xgboost.QuantileDMatrix(
             self._encoding.encode(table),
             label=target,
-            weight=None if sample_weight is None else weight,
+            weight=weight if sample_weight is not None and labelled.all() else None,
             feature_types=self._encoding.feature_types,
             enable_categorical=True,
             max_bin=self.max_bin,
@@ -218,32 +250,7 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _check_settings(self) -> None:
-        for name, least in _LEAST_COUNTS.items():
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or value < least:
-                raise InputError(f"{name} must be a whole number from {least} up, got {value!r}.")
-        for name in _NON_NEGATIVE:
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-                raise InputError(f"{name} must be a finite number from 0 up, got {value!r}.")
-        for name in _SHARES:
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not 0 < float(value) <= 1:
-                raise InputError(f"{name} must be above 0 and at most 1, got {value!r}.")
-
-    def _categorical_positions(self) -> list[int]:
-        positions = [] if self.categorical_features is None else list(self.categorical_features)
-        if any(
-            isinstance(i, bool | np.bool_) or i not in range(self.n_features_in_) for i in positions
-        ):
-            raise InputError(
-                f"categorical_features is {self.categorical_features!r}. "
-                f"Give positions of columns, from 0 to {self.n_features_in_ - 1}."
-            )
-        return positions
-
-    def _booster_settings(self, seed: int) -> dict[str, Any]:
+    def _booster_settings(self, seed: int, subsample: float) -> dict[str, Any]:
         return {
             "objective": "reg:squarederror",
             "tree_method": "hist",
@@ -252,68 +259,9 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
             "max_depth": self.max_depth,
             "min_child_weight": self.min_child_weight,
             "reg_lambda": self.reg_lambda,
-            "subsample": 1.0 if self.penalty > 0 else self.subsample,
+            "subsample": subsample,
             "colsample_bytree": self.colsample_bytree,
             "max_bin": self.max_bin,
             "seed": seed,
             "nthread": 0 if self.n_jobs is None else effective_n_jobs(self.n_jobs),
         }
-
-    def _objective(
-        self,
-        table: pd.DataFrame,
-        target: Floats,
-        weight: Floats,
-        coordinates: ArrayLike | None,
-        steps: ArrayLike | None,
-        seed: int,
-    ) -> LaplacianObjective | StepSampler:
-        if coordinates is None:
-            if not {"x", "y"} <= set(table.columns):
-                raise InputError(
-                    f"penalty={self.penalty} needs the place of each row. Give X columns 'x' and "
-                    "'y' in metres, pass coordinates= to fit, or set penalty=0."
-                )
-            coordinates = table[["x", "y"]]
-        if np.shape(coordinates) != (len(table), 2):
-            raise InputError(
-                f"coordinates has shape {np.shape(coordinates)}. "
-                f"Give x and y for each row of X, with shape ({len(table)}, 2)."
-            )
-        if steps is None and "time" in table.columns:
-            steps = self._encoding.numbers(table, "time")
-        step = number_steps(steps, len(table))
-        graph = neighbour_graph(coordinates, step, n_neighbors=self.n_neighbors)
-        objective = LaplacianObjective(target, weight, graph, self.penalty)
-        if self.subsample == 1:
-            return objective
-        if not step.any():
-            raise InputError(
-                f"subsample={self.subsample} with a penalty draws whole time steps, and there is "
-                "only one. Set subsample=1, or give the rows' times as steps."
-            )
-        return StepSampler(objective, step, self.subsample, seed)
-
-
-def _per_row(name: str, values: ArrayLike, n_rows: int) -> Floats:
-    array = check_array(values, ensure_2d=False, ensure_all_finite=False, dtype=float)
-    if array.shape != (n_rows,):
-        raise InputError(
-            f"{name} has shape {array.shape}. Give one value for each of {n_rows} rows."
-        )
-    if not np.isfinite(array).all():
-        row = np.isfinite(array).argmin()
-        raise InputError(f"{name} is {array[row]} in row {row}. Drop rows with NaN or infinity.")
-    return array
-
-
-def _weights(sample_weight: ArrayLike | None, n_rows: int) -> Floats:
-    if sample_weight is None:
-        return np.ones(n_rows)
-    weight = _per_row("sample_weight", sample_weight, n_rows)
-    if weight.min() < 0 or weight.max() == 0:
-        raise InputError(
-            f"sample_weight runs from {weight.min()} to {weight.max()}. "
-            "Give weights that are not negative and not all zero."
-        )
-    return weight

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.boosting import LaplacianXGBRegressor
+from mlfusion.boosting import LaplacianXGBRegressor, Pixels
 from mlfusion.core.arrays import Floats
+from mlfusion.core.errors import InputError
 from mlfusion.core.rows import Rows
 from mlfusion.features.base import Columns
 from mlfusion.models.calibrated import CalibratedModel
 from mlfusion.models.design import Design, as_matrix
+from mlfusion.models.nodes import node_budget, observed_grids, with_nodes
 from mlfusion.models.surroundings import Around, Surroundings
 
 
@@ -26,6 +31,10 @@ class BoostedModel(CalibratedModel):
     n_estimators: int = 100
     learning_rate: float = 0.08
     max_depth: int = 4
+    time_penalty: float = 0.0
+    observes: Sequence[str] | Mapping[str, str] | None = ()
+    pixel_weight: float = 1.0
+    max_nodes: int | None = None
 
     @property
     def feature_importances_(self) -> pd.Series:
@@ -34,9 +43,27 @@ class BoostedModel(CalibratedModel):
         learner: Any = self.fitted_.learner
         return pd.Series(learner.trees.feature_importances_, index=learner.feature_names)
 
+    def _fit(self, rows: Rows) -> None:
+        self.observed_ = observed_grids(self.observes, self.covariates_, rows)
+        self.max_nodes_ = node_budget(self.max_nodes, self.observed_)
+        if not isinstance(self.pixel_weight, Real) or not 0 <= self.pixel_weight < np.inf:
+            raise InputError(
+                f"pixel_weight must be a finite number from 0 up, got {self.pixel_weight!r}."
+            )
+        super()._fit(rows)
+
+    def _with_nodes(self, rows: Rows) -> tuple[Rows, list[Pixels]]:
+        """Return what the trees train on: the readings and the map's nodes, and their pixels."""
+        budget = self.max_nodes_ if self.observed_ or self.penalty else 0
+        rows, pixels = with_nodes(
+            rows.labelled, self.covariates_, self.observed_, budget, self.seed_
+        )
+        return rows, [p._replace(weight=p.weight * self.pixel_weight) for p in pixels]
+
     def _trees(self) -> LaplacianXGBRegressor:
         return LaplacianXGBRegressor(
             penalty=self.penalty,
+            time_penalty=self.time_penalty,
             n_neighbors=self.n_neighbors,
             n_estimators=self.n_estimators,
             learning_rate=self.learning_rate,
@@ -62,19 +89,22 @@ class TreeRegressor(BoostedModel):
     penalty: float = 0.0
 
     def _learn(self, rows: Rows, surroundings: Surroundings) -> _Trees:
-        return _Trees(
-            rows, Design(rows, self.covariates_, self.n_neighbors, "patch"), self._trees()
-        )
+        # A patch changes at each pixel's border, and so would the map.
+        method = "linear" if self.observed_ else "patch"
+        design = Design(rows, self.covariates_, self.n_neighbors, method)
+        return _Trees(design, self._trees(), *self._with_nodes(rows))
 
 
 class _Trees:
-    def __init__(self, rows: Rows, design: Design, trees: LaplacianXGBRegressor) -> None:
+    def __init__(
+        self, design: Design, trees: LaplacianXGBRegressor, rows: Rows, pixels: list[Pixels]
+    ) -> None:
         self.design = design
-        rows = rows.labelled
         features = self._features(rows)
         self.feature_names = list(features)
+        matrix = as_matrix(features, len(rows))
         self.trees = trees.fit(
-            as_matrix(features, len(rows)), rows.value, coordinates=rows.xy, steps=rows.step
+            matrix, rows.value, coordinates=rows.xy, steps=rows.step, pixels=pixels
         )
 
     def predict(self, rows: Rows, around: Around) -> Floats:
