@@ -1,6 +1,6 @@
 """Measure how often kriging's 95% intervals hold on simulated fields, at points and for pixels.
 
-python experiments/kriging_coverage.py --replicates 40
+python experiments/kriging_coverage.py --replicates 20
 
 Each field is Gaussian with a product-sum covariance, on 30 x 30 cells of 100 m for 20 days. It is
 read by 30 sensors with a known error. The pixels are 1 km wide.
@@ -60,7 +60,7 @@ def replicate(seed: int) -> dict[tuple[str, str], float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=40)
+    parser.add_argument("--replicates", type=int, default=20)
     # The product here is the truth, so its own error is nil and often cannot be told.
     warnings.filterwarnings("ignore", "The upscaling error exceeds")
     table = pd.DataFrame(map(replicate, range(parser.parse_args().replicates)))

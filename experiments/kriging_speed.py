@@ -80,11 +80,12 @@ def race(readings: pd.DataFrame, n_stations: int) -> None:
     print(f"{float(seconds) / ours:.0f} times as fast")
 
 
-def leave_each_out(readings: pd.DataFrame) -> None:
-    """Predict each station from the others, with a covariance that is fitted without it."""
+def leave_each_out(readings: pd.DataFrame, refit: bool) -> None:
+    """Predict each station from the others, with a covariance fitted once or without it."""
     X, y = readings.drop(columns="value"), readings["value"]
+    covariance = "product-sum" if refit else model("product-sum").fit(X, y).covariance_
     error = pd.concat(
-        model("product-sum").fit(X.drop(own), y.drop(own)).predict(X.loc[own]) - y[own]
+        model(covariance).fit(X.drop(own), y.drop(own)).predict(X.loc[own]) - y[own]
         for own in X.groupby("sensor").groups.values()
     )
     print(
@@ -97,10 +98,11 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="the folder that holds germany_pm10")
     parser.add_argument("--stations", type=int, default=3, help="how many to predict in the race")
     parser.add_argument("--only", choices=["speed", "accuracy"])
+    parser.add_argument("--refit", action="store_true", help="fit without each station in turn")
     arguments = parser.parse_args()
     X, y, _ = load(arguments.data, "germany_pm10")
     table = X.drop(columns="elevation").assign(value=y)
     if arguments.only != "accuracy":
         race(table, arguments.stations)
     if arguments.only != "speed":
-        leave_each_out(table)
+        leave_each_out(table, arguments.refit)

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from mlfusion.conformal.quantile import check_level
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
 from mlfusion.core.grid import Grid
 from mlfusion.core.raster import with_crs
