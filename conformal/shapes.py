@@ -16,8 +16,8 @@ ANCHOR = 0.9  # the level of the interval that a `Shape` passes through
 _STRIDE = 6  # tabulated quantiles from the median to an end of that interval
 _SCORES = np.arange(-10, 11) * ndtri(0.5 + ANCHOR / 2) / _STRIDE
 _PRIOR_SENSORS = 10
-_READINGS_PER_KNOT = 100
-_MOST_KNOTS = 8
+_READINGS_PER_KNOT = 400
+_MOST_KNOTS = 6
 
 
 @dataclass(frozen=True)

@@ -160,7 +160,7 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
     ) -> pd.DataFrame:
         """Predict means as the wrapped model's `predict_zones` does, from these intervals."""
         check_is_fitted(self, "estimator_")
-        return self.estimator_._zones(self.predict_table, zones, time, confidence_level)
+        return self.estimator_._zones(self, zones, time, confidence_level)
 
     @available_if(_maps)
     def steps(self, time: Any = None) -> Times:

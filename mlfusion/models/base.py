@@ -199,15 +199,13 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         DataFrame
             A row for each ``zone`` and ``time``, with the four columns of `predict_table`.
         """
-        return self._zones(self.predict_table, zones, time, confidence_level)
+        return self._zones(self, zones, time, confidence_level)
 
-    def _zones(
-        self, predict_table: Callable[..., pd.DataFrame], zones: Any, time: Any, level: float
-    ) -> pd.DataFrame:
+    def _zones(self, source: Questions, zones: Any, time: Any, level: float) -> pd.DataFrame:
         """Average over zones, with this model's intervals or a calibrator's."""
         check_is_fitted(self, "readings_")
         check_mappable(self.covariates_.columns)
-        return zone_means(self, lambda places: predict_table(places, level), zones, time)
+        return zone_means(self, source, zones, time, level)
 
     def _ask(self, X: pd.DataFrame, question: Question) -> Floats:
         check_is_fitted(self, "readings_")

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
+from mlfusion.conformal.questions import Questions
 from mlfusion.core.arrays import Floats, Integers, Times
 from mlfusion.core.crs import Projection, reproject
 from mlfusion.core.errors import DataWarning, InputError
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _NODES = 400
 _MOST_CANDIDATES = 2_000_000
 _LEAST_SUPPORTED = 0.8
+_NORMAL_SCORES = np.linspace(-3.6, 3.6, 25)  # at which a squared error is integrated
 # Multiples of these, modulo one, fill a square evenly without lining up with any grid's cells.
 _STRIDES = 1.324717957244746 ** -np.array([1.0, 2.0])
 
@@ -41,7 +43,7 @@ def zone_nodes(zones: Any, projection: Projection) -> dict[str, Floats]:
 
 
 def zone_means(
-    model: PointModel, predict: Callable[[pd.DataFrame], pd.DataFrame], zones: Any, time: Any
+    model: PointModel, source: Questions, zones: Any, time: Any, level: float
 ) -> pd.DataFrame:
     """Average predictions over each zone's nodes, and narrow their intervals for the mean.
 
@@ -49,9 +51,9 @@ def zone_means(
     ----------
     model : PointModel
         Whose readings tell how errors are correlated.
-    predict : callable
-        From a table of ``x``, ``y`` and ``time`` to prediction, lower, upper and supported.
-    zones, time
+    source : estimator
+        The model, or a calibrator around it, which tells how large they are.
+    zones, time, level
         As for `PointModel.predict_zones`.
     """
     readings, projection = model.readings_.labelled, model.frame_.projection
@@ -64,13 +66,15 @@ def zone_means(
     tables = []
     for name, points in track(nodes.items(), "Averaging zones", len(nodes)):
         _check_near(name, points, xy)
+        native = reproject(points, projection.plane, projection.crs)
         with reporting(None):
-            means = _node_means(predict, reproject(points, projection.plane, projection.crs), times)
-        prediction, lower, upper, supported = means.T
+            prediction, lower, upper, supported, square = _node_means(source, native, times, level)
         kept = averaging.shrinkage(points, present)
-        # Averaging takes away the errors' skew along with their size.
+        # The more errors cancel, the nearer to normal their mean is. Its size then follows their
+        # variance, which counts the rare showers that an interval for a point leaves out.
+        normal = ndtri(0.5 + level / 2) * np.sqrt(np.where(np.isnan(square), np.inf, square))
         below, above = (
-            kept * (kept * side + (1 - kept) * (upper - lower) / 2)
+            kept * (kept * side + (1 - kept) * normal)
             for side in (prediction - lower, upper - prediction)
         )
         columns = {
@@ -86,17 +90,20 @@ def zone_means(
     return table if model.frame_.timed else table.drop(columns="time")
 
 
-def _node_means(
-    predict: Callable[[pd.DataFrame], pd.DataFrame], points: Floats, times: Times
-) -> Floats:
-    """Return the mean over the points of each predicted column, with shape (n_steps, 4)."""
+def _node_means(source: Questions, points: Floats, times: Times, level: float) -> Floats:
+    """Average `predict_table` and the expected squared error over points: shape (5, n_steps)."""
     size, means = BLOCK_ROWS // len(points), []
+    density = np.exp(-(_NORMAL_SCORES**2) / 2)
     for first in range(0, len(times), size):
         when = times[first : first + size]
         places = pd.DataFrame(np.tile(points, (len(when), 1)), columns=["x", "y"])
-        table = predict(places.assign(time=np.repeat(when, len(points))))
+        places["time"] = np.repeat(when, len(points))
+        table = source.predict_table(places, level)
+        quantiles = source.predict_quantiles(places, ndtr(_NORMAL_SCORES))
+        errors = quantiles - table[["prediction"]].to_numpy()
+        table["square"] = np.average(errors**2, axis=1, weights=density)
         means.append(table.to_numpy(float).reshape(len(when), len(points), -1).mean(axis=1))
-    return np.vstack(means)
+    return np.vstack(means).T
 
 
 def _record(readings: Rows, known: list[str]) -> tuple[Floats, Integers, Floats]:
