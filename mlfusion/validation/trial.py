@@ -44,7 +44,8 @@ def run_trial(
 ) -> Trial:
     """Test a model at the first of `levels`, and with more, its whole distribution."""
     places = _as_on_a_map(X, model)
-    tables, inside, importances, ranked, reads_grids = [], [], [], [], False
+    tables, inside, importances, reads_grids = [], [], [], False
+    ranked: list[float] = []
     for train, test in track(folds, description, len(folds)):
         with reporting(None):
             fitted = clone(model).fit(X.iloc[train], y.iloc[train])
