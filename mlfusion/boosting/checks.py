@@ -25,9 +25,7 @@ def check_settings(settings: Mapping[str, Any]) -> None:
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number from {least} up, got {value!r}.")
     for name in _NON_NEGATIVE:
-        value = settings[name]
-        if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-            raise InputError(f"{name} must be a finite number from 0 up, got {value!r}.")
+        check_non_negative(name, settings[name])
     for name in _SHARES:
         value = settings[name]
         if not isinstance(value, Real) or not 0 < float(value) <= 1:
@@ -37,6 +35,12 @@ def check_settings(settings: Mapping[str, Any]) -> None:
             f"subsample={settings['subsample']} draws time steps, which would cut the edges "
             "between them. Set subsample=1 or time_penalty=0."
         )
+
+
+def check_non_negative(name: str, value: Any) -> None:
+    """Refuse anything but a finite number from zero up."""
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise InputError(f"{name} must be a finite number from 0 up, got {value!r}.")
 
 
 def categorical_positions(given: Sequence[int] | None, n_columns: int) -> list[int]:

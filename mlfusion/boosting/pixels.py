@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mlfusion.boosting.checks import per_row
+from mlfusion.boosting.checks import check_non_negative, per_row
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
 
@@ -74,10 +73,7 @@ class PixelTerm:
     def __init__(
         self, pixels: Pixels, step: Integers, readings: Floats, weight: Floats, baseline: Floats
     ) -> None:
-        if not isinstance(pixels.weight, Real) or not 0 <= float(pixels.weight) < np.inf:
-            raise InputError(
-                f"The pixels' weight must be a finite number from 0 up, got {pixels.weight!r}."
-            )
+        check_non_negative("The pixels' weight", pixels.weight)
         value = per_row("The pixels' value", pixels.value, len(step), allow_nan=True)
         place = _number_labels(pixels.label, value)
         self.nodes = nodes = np.flatnonzero(np.isnan(readings) & ~np.isnan(value))

@@ -121,7 +121,7 @@ def _in_pixels(grid: Grid, rows: Rows, budget: int, random: np.random.Generator)
     """Fill pixels that have a value with nodes, a random step at a time."""
     plane, crs = rows.projection.plane, grid.crs or rows.projection.crs
     probes = reproject(_in_area(rows, _unit_lattice(_PROBES, 0.5)), plane, crs)
-    found = grid.locate(*probes.T, time=rows.time[0])
+    found = grid.locate(probes[:, 0], probes[:, 1], time=rows.time[0])
     cells = np.unique((found.row * len(grid.x) + found.column)[found.inside])
     first = random.permutation(np.unique(rows.step, return_index=True)[1])
     layer = _locate(grid, rows[first]).step

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.boosting import LaplacianXGBRegressor, Pixels
+from mlfusion.boosting.checks import check_non_negative
 from mlfusion.core.arrays import Floats
-from mlfusion.core.errors import InputError
 from mlfusion.core.rows import Rows
 from mlfusion.features.base import Columns
 from mlfusion.models.calibrated import CalibratedModel
@@ -46,10 +44,7 @@ class BoostedModel(CalibratedModel):
     def _fit(self, rows: Rows) -> None:
         self.observed_ = observed_grids(self.observes, self.covariates_, rows)
         self.max_nodes_ = node_budget(self.max_nodes, self.observed_)
-        if not isinstance(self.pixel_weight, Real) or not 0 <= self.pixel_weight < np.inf:
-            raise InputError(
-                f"pixel_weight must be a finite number from 0 up, got {self.pixel_weight!r}."
-            )
+        check_non_negative("pixel_weight", self.pixel_weight)
         super()._fit(rows)
 
     def _with_nodes(self, rows: Rows) -> tuple[Rows, list[Pixels]]:
@@ -83,7 +78,8 @@ class TreeRegressor(BoostedModel):
 
     The features are the place, the calendar, the known covariates, each timed grid's 3 x 3
     patch, and KNN fields of the readings and of station-only covariates, now and one step
-    back. It takes the settings of `FusionRegressor`, but `penalty` is 0 unless given.
+    back. It takes the settings of `FusionRegressor`, but `penalty` is 0 unless given. With
+    `observes`, the timed grids are read bilinearly instead of as patches.
     """
 
     penalty: float = 0.0
