@@ -143,10 +143,10 @@ def study_coverage(seeds: range) -> Iterator[Line]:
 
 # With the quick default of replicates. The published tables have 100, 500 and 100.
 STUDIES = {
-    "A": (study_a, 8),
-    "B": (study_b, 3),
+    "A": (study_a, 5),
+    "B": (study_b, 2),
     "C": (study_c, 1),
-    "coverage": (study_coverage, 20),
+    "coverage": (study_coverage, 12),
 }
 
 

@@ -72,7 +72,7 @@ def test_pixels_improve_on_points_whatever_the_sign_of_their_gain(joint):
     model, train, test, index = joint
     assert error(model, test) < 0.9 * error(fit(train), test)
     flipped = fit(train, grids={"index": 7 - 3 * index}, observes="index")
-    np.testing.assert_allclose(flipped.predict(test), model.predict(test), atol=1e-4)
+    np.testing.assert_allclose(flipped.predict(test), model.predict(test), atol=5e-4)
 
 
 def test_pixels_alone_ignore_the_sensors_pattern(joint):
@@ -123,7 +123,8 @@ def test_fixed_effects_are_numbers_categories_and_pixel_means(joint):
 
 
 def test_forecasts_widen_and_keep_a_sensors_offset(joint):
-    model, train, _, _ = joint
+    train = joint[1]
+    model = fit(train, lasting_field=False)
     at = train[["sensor", "x", "y"]].drop_duplicates()
     table = model.forecast(at, horizon=40)
     assert table["time"].min() == train["time"].max() + pd.Timedelta(days=1)

@@ -149,7 +149,8 @@ class LatentModel(PointModel):
             lower = np.minimum(posterior.mixture_quantile(mean, variance, (1 - level) / 2), mean[0])
             upper = np.maximum(posterior.mixture_quantile(mean, variance, (1 + level) / 2), mean[0])
             supported = self.support_.holds(rows, self.nearest_.distance(rows)) & enough
-            return Interval(*self._in_units(np.array([mean[0], lower, upper])), supported)
+            prediction, lower, upper = self._in_units(np.array([mean[0], lower, upper]))
+            return Interval(prediction, lower, upper, supported)
 
         return interval
 

@@ -124,11 +124,12 @@ def _pixels_near(grid: Grid, rows: Rows) -> tuple[Integers, Integers, Floats]:
     """
     first, plane = rows.places[0], rows.projection.plane
     crs = grid.crs or rows.projection.crs
-    found = grid.locate(*rows.native[first].T, crs=rows.projection.crs, time=rows.time[first])
+    east, north = rows.native[first].T
+    found = grid.locate(east, north, rows.projection.crs, rows.time[first])
     if not found.inside.any():
         return np.zeros(0, int), np.zeros(0, int), np.zeros((0, 4, 2))
     held = found.row[found.inside], found.column[found.inside]
-    reach = int(np.hypot(*map(np.ptp, held))) + 3
+    reach = int(np.hypot(*np.ptp(held, axis=1))) + 3
     spans = [
         np.arange(max(own.min() - reach, 0), min(own.max() + reach + 1, size))
         for own, size in zip(held, grid.values.shape[-2:], strict=True)
