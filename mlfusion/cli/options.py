@@ -46,7 +46,7 @@ Observes = Annotated[
     option(
         "--observes",
         "NAME",
-        "Grid or column that measures the field itself, for latent and spde. Repeatable.",
+        "Grid (for latent and spde also a column) that measures the field itself. Repeatable.",
     ),
 ]
 

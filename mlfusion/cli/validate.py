@@ -92,7 +92,10 @@ def validate(
         if observes and not model:
             names.append("latent")
         # The other models take an observing grid as a covariate; if all do, they refuse the option.
-        observers = [name for name in names if hasattr(MODELS.get(name), "observes")] or names
+        observers = [name for name in names if hasattr(MODELS.get(name), "observes")]
+        if not set(observes or ()) <= set(grids):
+            observers = [n for n in observers if getattr(MODELS[n], "_observes_columns", True)]
+        observers = observers or names
         models = {
             name: build_model(
                 name,

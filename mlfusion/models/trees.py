@@ -34,6 +34,8 @@ class BoostedModel(CalibratedModel):
     pixel_weight: float = 1.0
     max_nodes: int | None = None
 
+    _observes_columns = False  # only a grid has pixels
+
     @property
     def feature_importances_(self) -> pd.Series:
         """Each feature's share of the trees' total gain."""
