@@ -1,5 +1,6 @@
 """``mlfusion demo``: fuse a simulated catchment, and judge the map against its truth."""
 
+import inspect
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -7,6 +8,7 @@ from typing import Annotated
 import typer
 
 from mlfusion.cli.fuse import fuse
+from mlfusion.cli.sensors import Sensors
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 
@@ -42,11 +44,10 @@ def demo(
         write_grid(catchment.terrain, terrain)
         write_grid(catchment.truth, truth)
 
-    fuse(
-        sensors,
+    inspect.unwrap(fuse)(
+        Sensors([sensors], units=units),
         grid=[str(swi), str(terrain)],
         crs=crs,
-        units=units,
         minimum=0,
         maximum=1,
         like=str(terrain),

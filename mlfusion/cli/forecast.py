@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from mlfusion.cli import options
+from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
 
 Horizon = Annotated[
@@ -31,16 +32,14 @@ Calibrator = Annotated[
 ]
 
 
+@reads_sensors
 def forecast(
-    sensors: options.Sensors,
+    sensors: Sensors,
     *,
     horizon: Horizon = 1,
     ahead: Ahead = None,
     grid: options.Grids = None,
     crs: options.Crs = None,
-    value: options.Value = None,
-    units: options.Units = None,
-    ignore: options.Ignore = None,
     known: options.Known = None,
     observes: options.Observes = None,
     model: options.Model = None,
@@ -69,12 +68,12 @@ def forecast(
         from mlfusion.io.grids import open_grids
 
         is_map = like is not None or resolution is not None
-        sources = [sensors, at, like, config, *(grid or ())]
+        sources = [*sensors.paths, at, like, config, *(grid or ())]
         outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
-        readings = inputs.load_readings(sensors, value=value, units=units, ignore=ignore or ())
-        inputs.check_covariates("--known", known or (), readings, sensors)
+        readings = sensors.load()
+        inputs.check_covariates("--known", known or (), readings, sensors.name)
         grids = open_grids(grid)
 
         target = None

@@ -5,17 +5,16 @@ from typing import Any
 import typer
 
 from mlfusion.cli import options
+from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
 
 
+@reads_sensors
 def fuse(
-    sensors: options.Sensors,
+    sensors: Sensors,
     *,
     grid: options.Grids = None,
     crs: options.Crs = None,
-    value: options.Value = None,
-    units: options.Units = None,
-    ignore: options.Ignore = None,
     known: options.Known = None,
     observes: options.Observes = None,
     model: options.Model = None,
@@ -45,14 +44,14 @@ def fuse(
         from mlfusion.cli.targets import Zones, choose_target
         from mlfusion.io.grids import open_grids
 
-        sources = [sensors, at, like, zones, config, *(grid or ())]
+        sources = [*sensors.paths, at, like, zones, config, *(grid or ())]
         is_map = at is None and zones is None
         outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
 
-        readings = inputs.load_readings(sensors, value=value, units=units, ignore=ignore or ())
-        inputs.check_covariates("--known", known or (), readings, sensors)
+        readings = sensors.load()
+        inputs.check_covariates("--known", known or (), readings, sensors.name)
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
         asked |= {"time": time, "exceeds": exceeds}
         if zones is None:

@@ -31,7 +31,9 @@ def covariates(table: pd.DataFrame) -> list[str]:
     return [name for name in table.columns if name not in _KEYS]
 
 
-def check_covariates(flag: str, names: Sequence[str], readings: pd.DataFrame, path: Path) -> None:
+def check_covariates(
+    flag: str, names: Sequence[str], readings: pd.DataFrame, path: Path | str
+) -> None:
     """Refuse an option that names no covariate, since a slip would silently change the model."""
     choices = covariates(readings)
     for name in names:

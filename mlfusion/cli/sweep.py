@@ -7,6 +7,7 @@ import typer
 
 from mlfusion.cli import options
 from mlfusion.cli.options import option
+from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 
@@ -40,13 +41,12 @@ _Cases = Annotated[
 _RESULTS = ("held_out.csv", "trials.csv", "choices.csv", "curve.csv")
 
 
+@reads_sensors
 def sweep(
-    sensors: options.Sensors,
+    sensors: Sensors,
     *,
     grid: options.Grids = None,
     crs: options.Crs = None,
-    value: options.Value = None,
-    ignore: options.Ignore = None,
     known: options.Known = None,
     model: options.Model = None,
     calibrator: _Calibrator = None,
@@ -68,13 +68,14 @@ def sweep(
         from mlfusion.cli.estimators import build_model
 
         out = out.expanduser()
-        if sensors.expanduser().resolve() in [(out / name).resolve() for name in _RESULTS]:
-            raise InputError(f"The results would replace {sensors}. Give --out another folder.")
+        for path in sensors.paths:
+            if path.expanduser().resolve() in [(out / name).resolve() for name in _RESULTS]:
+                raise InputError(f"The results would replace {path}. Give --out another folder.")
         chosen = _method_options(scheme, calibrator, trials, window, cases)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
-        readings = inputs.load_readings(sensors, value=value, units=None, ignore=ignore or ())
-        inputs.check_covariates("--known", known or (), readings, sensors)
+        readings = sensors.load()
+        inputs.check_covariates("--known", known or (), readings, sensors.name)
         estimator = build_model(
             model, grids=grid, crs=crs, bounds=bounds, known=known or (), random_state=seed
         )

@@ -11,6 +11,7 @@ import typer
 
 from mlfusion.cli import options
 from mlfusion.cli.options import option
+from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 
@@ -58,15 +59,14 @@ _LINES = {
 }
 
 
+@reads_sensors
 def upscale(
-    sensors: options.Sensors,
+    sensors: Sensors,
     *,
     like: Product = None,
     polygons: Polygons = None,
     grid: options.Grids = None,
     crs: options.Crs = None,
-    value: options.Value = None,
-    units: options.Units = None,
     variant: Variant = "regression",
     covariance: Model = None,
     family: Family = "exponential",
@@ -85,10 +85,10 @@ def upscale(
         from mlfusion import validation
         from mlfusion.cli import inputs
 
-        _check_request(like, polygons, out, figure, [sensors, like, polygons, *(grid or ())])
+        _check_request(like, polygons, out, figure, [*sensors.paths, like, polygons, *(grid or ())])
         inputs.check_level(level)
         result = validation.upscale(
-            inputs.load_readings(sensors, value=value, units=units, ignore=()),
+            sensors.load(),
             like,
             polygons=polygons,
             variant=variant,

@@ -8,6 +8,7 @@ import typer
 
 from mlfusion.cli import options
 from mlfusion.cli.options import option
+from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 
@@ -41,14 +42,12 @@ Folder = Annotated[
 ]
 
 
+@reads_sensors
 def validate(
-    sensors: options.Sensors,
+    sensors: Sensors,
     *,
     grid: options.Grids = None,
     crs: options.Crs = None,
-    value: options.Value = None,
-    units: options.Units = None,
-    ignore: options.Ignore = None,
     known: options.Known = None,
     observes: options.Observes = None,
     model: Models = None,
@@ -78,15 +77,15 @@ def validate(
         from mlfusion.validation.comparison import compare
 
         paths = report_paths(out)
-        for source in filter(None, [sensors, config, *(grid or ())]):
+        for source in filter(None, [*sensors.paths, config, *(grid or ())]):
             for path in paths:
                 refuse_overwriting(path, str(source))
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
         cv, how = _splitter(split, folds, buffer, crs, seed)
 
-        readings = inputs.load_readings(sensors, value=value, units=units, ignore=ignore or ())
-        inputs.check_covariates("--known", known or (), readings, sensors)
+        readings = sensors.load()
+        inputs.check_covariates("--known", known or (), readings, sensors.name)
         grids = open_grids(grid)
         names = model or [name for name, kind in MODELS.items() if getattr(kind, "quick", True)]
         if observes and not model:
