@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from mlfusion.core.arrays import Floats
 
 # The prior weights count as much as this many sensors.
-_PRIOR_SENSORS = 3
+_PRIOR_SENSORS = 5
 
 
 def blend_weights(errors: Floats, n_sensors: int, prior: Floats) -> Floats:

@@ -25,8 +25,8 @@ from mlfusion.models.surroundings import Around, Surroundings
 class Learner(Protocol):
     """Everything that a model learns from one set of sensors."""
 
-    def predict(self, rows: Rows, around: Around) -> Floats:
-        """Return each member's prediction, with shape (n, n_members)."""
+    def predict(self, rows: Rows, around: Around) -> Guess:
+        """Predict rows with every member."""
 
 
 class Fitted(NamedTuple):
@@ -37,8 +37,7 @@ class Fitted(NamedTuple):
 
     def guess(self, rows: Rows) -> Guess:
         """Predict rows with every member."""
-        around = self.surroundings.around(rows)
-        return Guess(self.learner.predict(rows, around), around)
+        return self.learner.predict(rows, self.surroundings.around(rows))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

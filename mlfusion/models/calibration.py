@@ -23,20 +23,36 @@ from mlfusion.models.surroundings import Around, Cues
 
 
 class Guess(NamedTuple):
-    """The members' predictions, of shape (n, n_members), and the readings around the rows."""
+    """What a learner says about rows.
+
+    Attributes
+    ----------
+    members : ndarray of shape (n, n_members)
+        Predictions.
+    around : Around
+    hints : ndarray of shape (n, n_hints)
+        The learner's own non-negative signs of a large error, the most telling first.
+    """
 
     members: Floats
     around: Around
+    hints: Floats
+
+    @classmethod
+    def of(cls, members: Sequence[Floats], around: Around) -> Guess:
+        """Make a guess without hints."""
+        return cls(np.column_stack(members), around, np.empty((len(around.mean), 0)))
 
     @classmethod
     def join(cls, parts: Sequence[Guess]) -> Guess:
         """Put guesses end to end."""
-        members, around = zip(*parts, strict=True)
-        return cls(np.vstack(members), Around(*np.hstack(around)))
+        members, around, hints = zip(*parts, strict=True)
+        return cls(np.vstack(members), Around(*np.hstack(around)), np.vstack(hints))
 
     def take(self, which: Mask) -> Guess:
         """Return the guess for a part of the rows."""
-        return Guess(self.members[which], Around(*(column[which] for column in self.around)))
+        around = Around(*(column[which] for column in self.around))
+        return Guess(self.members[which], around, self.hints[which])
 
 
 class Head:
@@ -51,7 +67,7 @@ class Head:
         self.cues = Cues(rows)
         prediction = self.predict(guess)
         room = np.column_stack([prediction - bounds[0], bounds[1] - prediction])
-        cues = self.cues(prediction, *guess)
+        cues = self._cues(prediction, guess)
         self.spread = Spread.fit(cues, rows.value - prediction, room, equal_shares(rows.unit))
 
     def predict(self, guess: Guess) -> Floats:
@@ -63,7 +79,10 @@ class Head:
     def assess(self, guess: Guess) -> tuple[Floats, Floats]:
         """Return the blend, and its uncalibrated reach below and above, with shape (n, 2)."""
         prediction = self.predict(guess)
-        return prediction, self.spread.reach(self.cues(prediction, *guess))
+        return prediction, self.spread.reach(self._cues(prediction, guess))
+
+    def _cues(self, prediction: Floats, guess: Guess) -> Floats:
+        return self.cues(prediction, guess.members[:, self.prior > 0], guess.around, guess.hints)
 
     def cross_assess(self, guess: Guess, rows: Rows, fold: Integers, n_jobs: int | None) -> HeldOut:
         """Assess the rows that this head was fitted to, each fold by a head that lacks it."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,17 @@ from mlfusion.core.arrays import Floats
 from mlfusion.core.rows import Rows
 from mlfusion.features import KrigedField
 from mlfusion.features.base import Columns
+from mlfusion.models.calibration import Guess
 from mlfusion.models.design import Design, as_matrix
 from mlfusion.models.surroundings import Around, Surroundings
 from mlfusion.models.trees import BoostedModel
 from mlfusion.models.trend import KrigedTrend
 
 # Each member's weight before any evidence.
-MEMBERS = {"kriging": 0.2, "trend": 0.3, "boosted": 0.3, "idw": 0.2, "step mean": 0.0}
+MEMBERS = {"kriging": 0.2, "trend": 0.25, "boosted": 0.35, "idw": 0.2, "step mean": 0.0}
+# The share of a sensor's lasting error that is hidden from the trees. It is one witness however
+# often it is repeated, and trees that saw all of it would learn each sensor by heart.
+_HIDDEN = 0.6
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -56,7 +60,7 @@ class FusionRegressor(BoostedModel):
         Weight of the graph term in the trees' objective, without units.
     n_neighbors : int, default 4
         Neighbours of each sensor in the graph.
-    n_estimators, learning_rate, max_depth : default 100, 0.08 and 4
+    n_estimators, learning_rate, max_depth : default 60, 0.1 and 4
         The number of trees, the shrinkage of each, and their depth.
 
     Attributes
@@ -98,14 +102,19 @@ class _Members:
         self.trend = KrigedTrend(rows, as_matrix(design.known(rows), len(rows)))
         _, trend, features = self._features(rows, surroundings.around(rows))
         self.feature_names = list(features)
-        self.trees = trees.fit(
-            as_matrix(features, len(rows)), rows.value - trend, coordinates=rows.xy, steps=rows.step
-        )
+        error = rows.value - trend
+        self.misses = Surroundings(replace(rows, value=abs(error)))
+        lasting = pd.Series(error).groupby(rows.unit).transform("mean").to_numpy()
+        target, graph = error - _HIDDEN * lasting, {"coordinates": rows.xy, "steps": rows.step}
+        self.trees = trees.fit(as_matrix(features, len(rows)), target, **graph)
 
-    def predict(self, rows: Rows, around: Around) -> Floats:
+    def predict(self, rows: Rows, around: Around) -> Guess:
         kriged, trend, features = self._features(rows, around)
         boosted = trend + self.trees.predict(as_matrix(features, len(rows)))
-        return np.column_stack([kriged, trend, boosted, around.mean, around.step_mean])
+        members = np.column_stack([kriged, trend, boosted, around.mean, around.step_mean])
+        missed = self.misses.around(rows, rounding=2)
+        hints = missed.mean, missed.step_mean, abs(features["lasting offset (departure)"])
+        return Guess(members, around, np.column_stack(hints))
 
     def _features(self, rows: Rows, around: Around) -> tuple[Floats, Floats, Columns]:
         known = self.design.known(rows)

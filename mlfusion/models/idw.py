@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlfusion.core.arrays import Floats
 from mlfusion.core.rows import Rows
 from mlfusion.features import KNNField
 from mlfusion.models.calibrated import CalibratedModel
+from mlfusion.models.calibration import Guess
 from mlfusion.models.surroundings import Around, Surroundings
 
 
@@ -32,6 +32,6 @@ class _Weighted:
     def __init__(self, rows: Rows) -> None:
         self.field = KNNField(n_neighbors=None)._learn(rows)
 
-    def predict(self, rows: Rows, around: Around) -> Floats:
+    def predict(self, rows: Rows, around: Around) -> Guess:
         mean = self.field._build(rows)["value_knn"]
-        return np.where(np.isnan(mean), around.mean, mean)[:, None]
+        return Guess.of([np.where(np.isnan(mean), around.mean, mean)], around)

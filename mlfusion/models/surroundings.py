@@ -37,11 +37,12 @@ class Surroundings:
         self.values = self.panel.lay_out(rows, rows.value)
         self.mean, self.spread = float(rows.value.mean()), float(rows.value.std())
 
-    def around(self, rows: Rows) -> Around:
-        """Summarise the readings of each row's step."""
+    def around(self, rows: Rows, rounding: float = 0.5) -> Around:
+        """Summarise the readings of each row's step, blurred over `rounding` sensor spacings."""
         targets = self.panel.locate(rows)
         # Without rounding, intervals would close at each sensor, where nothing calibrated them.
-        near = inverse_distance(self.panel, self.values, targets, nearest=self.panel.spacing / 2)
+        nearest = rounding * self.panel.spacing
+        near = inverse_distance(self.panel, self.values, targets, nearest=nearest)
         everywhere = inverse_distance(self.panel, self.values, targets, power=0)
         return Around(
             np.nan_to_num(near.mean, nan=self.mean),
@@ -60,8 +61,10 @@ class Cues:
         self.spacing = Panel.of(rows).spacing
         self.too_few = len(np.unique(rows.unit)) < _FEWEST_SENSORS
 
-    def __call__(self, prediction: Floats, members: Floats, around: Around) -> Floats:
-        """Return shape (n, n_cues), given the members' predictions of shape (n, n_members)."""
+    def __call__(
+        self, prediction: Floats, members: Floats, around: Around, hints: Floats
+    ) -> Floats:
+        """Return shape (n, n_cues), given the parts of a `Guess`."""
         if self.too_few:
             return np.ones((len(prediction), 1))
         remote = 1 - 1 / (1 + around.distance / self.spacing)
@@ -85,6 +88,10 @@ class Cues:
                 above,
                 np.sqrt(above),
                 above * remote,
+                np.sqrt(above * around.step_spread),
                 below,
+                hints,
+                hints[:, :1] * remote[:, None],
+                np.sqrt(hints[:, :1] * above[:, None]),
             ]
         )

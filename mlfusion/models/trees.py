@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.boosting import LaplacianXGBRegressor, Pixels
 from mlfusion.boosting.checks import check_non_negative
-from mlfusion.core.arrays import Floats
 from mlfusion.core.rows import Rows
 from mlfusion.features.base import Columns
 from mlfusion.models.calibrated import CalibratedModel
+from mlfusion.models.calibration import Guess
 from mlfusion.models.design import Design, as_matrix
 from mlfusion.models.nodes import node_budget, observed_grids, with_nodes
 from mlfusion.models.surroundings import Around, Surroundings
@@ -26,8 +26,8 @@ class BoostedModel(CalibratedModel):
 
     penalty: float = 0.1
     n_neighbors: int = 4
-    n_estimators: int = 100
-    learning_rate: float = 0.08
+    n_estimators: int = 60
+    learning_rate: float = 0.1
     max_depth: int = 4
     time_penalty: float = 0.0
     observes: Sequence[str] | Mapping[str, str] | None = ()
@@ -85,6 +85,8 @@ class TreeRegressor(BoostedModel):
     """
 
     penalty: float = 0.0
+    n_estimators: int = 100
+    learning_rate: float = 0.08
 
     def _learn(self, rows: Rows, surroundings: Surroundings) -> _Trees:
         # A patch changes at each pixel's border, and so would the map.
@@ -105,8 +107,9 @@ class _Trees:
             matrix, rows.value, coordinates=rows.xy, steps=rows.step, pixels=pixels
         )
 
-    def predict(self, rows: Rows, around: Around) -> Floats:
-        return self.trees.predict(as_matrix(self._features(rows), len(rows)))[:, None]
+    def predict(self, rows: Rows, around: Around) -> Guess:
+        prediction = self.trees.predict(as_matrix(self._features(rows), len(rows)))
+        return Guess.of([prediction], around)
 
     def _features(self, rows: Rows) -> Columns:
         design = self.design

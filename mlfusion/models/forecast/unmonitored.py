@@ -39,9 +39,7 @@ class ForecastField:
         """Forecast rows, given the map's value at their origin, which may be NaN."""
         around = self.forecast.around(rows)
         moved = today + self.change.around(rows).mean
-        return Guess(
-            np.column_stack([np.where(np.isnan(moved), around.mean, moved), around.mean]), around
-        )
+        return Guess.of([np.where(np.isnan(moved), around.mean, moved), around.mean], around)
 
 
 class ForecastMap:
