@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.boosting import LaplacianXGBRegressor
+from mlfusion.boosting import LaplacianXGBRegressor, Pixels
 from mlfusion.core.arrays import Floats
 from mlfusion.core.rows import Rows
 from mlfusion.features import KrigedField
@@ -62,6 +62,16 @@ class FusionRegressor(BoostedModel):
         Neighbours of each sensor in the graph.
     n_estimators, learning_rate, max_depth : default 60, 0.1 and 4
         The number of trees, the shrinkage of each, and their depth.
+    time_penalty : float, default 0
+        Weight of the edges between a sensor's successive steps, without units.
+    observes : sequence of str, default ()
+        The grids that measure the field itself. Each of their pixels then observes the mean of
+        trend plus trees over its area, with a fitted offset and gain.
+    pixel_weight : float, default 1
+        How many readings a pixel counts for, if its grid follows them exactly.
+    max_nodes : int, optional
+        The most unlabelled places, over all steps, that join the trees' training. By default
+        10,000 with `observes`, and none without.
 
     Attributes
     ----------
@@ -90,23 +100,32 @@ class FusionRegressor(BoostedModel):
 
     def _learn(self, rows: Rows, surroundings: Surroundings) -> _Members:
         design = Design(rows, self.covariates_, None, "linear")
-        return _Members(rows.labelled, design, surroundings, self._trees())
+        return _Members(rows.labelled, design, surroundings, self._trees(), *self._with_nodes(rows))
 
 
 class _Members:
     def __init__(
-        self, rows: Rows, design: Design, surroundings: Surroundings, trees: LaplacianXGBRegressor
+        self,
+        rows: Rows,
+        design: Design,
+        surroundings: Surroundings,
+        trees: LaplacianXGBRegressor,
+        with_nodes: Rows,
+        pixels: list[Pixels],
     ) -> None:
         self.design = design
         self.kriging = KrigedField()._learn(rows)
         self.trend = KrigedTrend(rows, as_matrix(design.known(rows), len(rows)))
-        _, trend, features = self._features(rows, surroundings.around(rows))
+        self.observed = bool(pixels)
+        _, trend, features = self._features(with_nodes, surroundings.around(with_nodes))
         self.feature_names = list(features)
-        error = rows.value - trend
+        error = rows.value - trend[: len(rows)]
         self.misses = Surroundings(replace(rows, value=abs(error)))
         lasting = pd.Series(error).groupby(rows.unit).transform("mean").to_numpy()
-        target, graph = error - _HIDDEN * lasting, {"coordinates": rows.xy, "steps": rows.step}
-        self.trees = trees.fit(as_matrix(features, len(rows)), target, **graph)
+        target = with_nodes.value - np.pad(_HIDDEN * lasting, (0, len(with_nodes) - len(rows)))
+        graph = {"coordinates": with_nodes.xy, "steps": with_nodes.step}
+        matrix = as_matrix(features, len(with_nodes))
+        self.trees = trees.fit(matrix, target, pixels=pixels, baseline=trend, **graph)
 
     def predict(self, rows: Rows, around: Around) -> Guess:
         kriged, trend, features = self._features(rows, around)
@@ -136,4 +155,6 @@ class _Members:
         }
         for name, departure in zip(["lasting offset", *changing], departures.T, strict=True):
             features[f"{name} (departure)"] = departure
+        if self.observed:  # with pixels all over the map, the trees can learn where the trend errs
+            features |= {"x": rows.xy[:, 0], "y": rows.xy[:, 1]}
         return kriged, trend, known | self.design.context(rows) | features

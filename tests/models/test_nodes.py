@@ -7,12 +7,12 @@ import pytest
 from mlfusion import InputError
 from mlfusion.core.frame import Frame
 from mlfusion.datasets import simulate_catchment
-from mlfusion.models import TreeRegressor
+from mlfusion.models import FusionRegressor, TreeRegressor
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.nodes import with_nodes
 
 QUICK = {"n_folds": 2, "n_estimators": 40, "learning_rate": 0.2, "max_nodes": 4000, "n_jobs": 1}
-MODELS = [TreeRegressor]
+MODELS = [TreeRegressor, FusionRegressor]
 
 
 @pytest.fixture(scope="module")
@@ -70,14 +70,15 @@ def test_nodes_avoid_masked_ground_and_borrow_known_columns(site, table):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_observing_a_sharp_product_beats_reading_it_as_a_feature(site, table, sharp, model):
+def test_pixels_bring_the_maps_means_closer_to_the_truth(site, table, sharp, model):
     places = site.truth[::3].to_dataframe().reset_index()
     errors = []
     for weight in (0, 1):
         fitted = model(grids=[sharp], crs=site.crs, observes="sharp", pixel_weight=weight, **QUICK)
         prediction = fitted.fit(*table).predict(places)
-        errors.append(np.mean((prediction - places["soil_moisture"]) ** 2))
-    assert errors[1] < 0.95 * errors[0]
+        error = (prediction - places["soil_moisture"].to_numpy()).reshape(-1, 8, 4, 8, 4)
+        errors.append(np.mean(error.mean(axis=(2, 4)) ** 2))
+    assert errors[1] < 0.9 * errors[0]
     np.testing.assert_allclose(fitted.predict(places[5:9]), prediction[5:9])
 
 
