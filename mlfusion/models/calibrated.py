@@ -15,10 +15,11 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.folds import deal_units
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.rows import Rows
+from mlfusion.models.area import Area
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.calibration import Calibration, Guess, Head
 from mlfusion.models.held_out import HeldOut
-from mlfusion.models.support import Support
+from mlfusion.models.matching import matched_folds
 from mlfusion.models.surroundings import Around, Surroundings
 
 
@@ -63,21 +64,31 @@ class CalibratedModel(PointModel):
         if not isinstance(self.n_folds, Integral) or self.n_folds < 2:
             raise InputError(f"n_folds must be a whole number from 2 up, not {self.n_folds!r}.")
         reserved = self._reserve(rows)
-        held, guess, fold = self._cross_fit(rows[~reserved])
+        training = rows[~reserved].labelled
+        schemes = [deal_units(training.unit, self.n_folds, self.seed_)]
+        if not self.guarantee and (far := matched_folds(training, schemes[0])) is not None:
+            schemes.append(far)
+        held, guess, fold = self._cross_fit(rows[~reserved], schemes)
         head = Head(guess, held, self.bounds_, np.array(self._prior))
+        self.n_held_ = len(training)
+        self.area_ = Area(
+            training, schemes[-1], self._uses(), lambda new: head.predict(self.fitted_.guess(new))
+        )
         if reserved.any():
             held = rows[reserved].labelled
-            guess = self.fitted_.guess(held)
+            guess, self.n_held_ = self.fitted_.guess(held), len(held)
             held_out = HeldOut(held, *head.assess(guess))
         else:
             held_out = head.cross_assess(guess, held, fold, self.n_jobs)
-        support = Support(held, guess.around.distance, self._uses())
-        self.calibration_: Calibration = Calibration(head, held_out, support, self.guarantee)
+        distance = guess.around.distance
+        self.calibration_: Calibration = Calibration(head, held_out, distance, self.guarantee)
 
     @property
     def held_out_(self) -> HeldOut:
         """The training readings, as predicted in the folds that calibrated the model."""
-        return self.calibration_.held_out
+        rows, prediction, reach = self.calibration_.held_out
+        once = slice(self.n_held_)
+        return HeldOut(rows[once], prediction[once], reach[once])
 
     def _reach(self, rows: Rows) -> Floats:
         return self.calibration_.head.assess(self.fitted_.guess(rows))[1]
@@ -93,31 +104,36 @@ class CalibratedModel(PointModel):
             )
         return np.isin(rows.unit, units[: count if self.guarantee else 0])
 
-    def _cross_fit(self, rows: Rows) -> tuple[Rows, Guess, Integers]:
-        """Fit to all the rows, and guess each reading with a model that lacks its sensor."""
-        held = rows.labelled
-        fold = deal_units(held.unit, self.n_folds, self.seed_)
-        order = np.argsort(fold, kind="stable")
-        held, fold = held[order], fold[order]
+    def _cross_fit(self, rows: Rows, schemes: list[Integers]) -> tuple[Rows, Guess, Integers]:
+        """Fit to all the rows, and guess each reading with a model that lacks its sensor.
 
-        def fit_without(units: Integers) -> Fitted:
-            kept = rows[~np.isin(rows.unit, units)]
+        The readings are guessed once for each way of dealing them into folds, and returned
+        with their folds under the first.
+        """
+        held, fold = rows.labelled, schemes[0]
+        parts = [np.flatnonzero(scheme == k) for scheme in schemes for k in np.unique(scheme)]
+
+        def work(part: Integers) -> Fitted | Guess:
+            kept = rows[~np.isin(rows.unit, held.unit[part])]
             surroundings = Surroundings(kept.labelled)
-            return Fitted(self._learn(kept, surroundings), surroundings)
+            fitted = Fitted(self._learn(kept, surroundings), surroundings)
+            return fitted.guess(held[part]) if part.size else fitted
 
-        def work(number: int) -> Fitted | Guess:
-            fitted = fit_without(np.unique(held.unit[fold == number]))
-            return fitted if number < 0 else fitted.guess(held[fold == number])
-
-        numbers = range(-1, fold.max() + 1 if fold.any() else 0)
-        results: list = run_threads(work, numbers, self.n_jobs, "Fitting")
+        jobs = [parts[0][:0], *(parts if fold.any() else ())]
+        results: list = run_threads(work, jobs, self.n_jobs, "Fitting")
         self.fitted_: Fitted = results[0]
+        order = np.concatenate(parts)
         # A lone sensor cannot be held out, but its own rows are predicted as if it were absent.
-        return held, Guess.join(results[1:] or [self.fitted_.guess(held)]), fold
+        return held[order], Guess.join(results[1:] or [self.fitted_.guess(held)]), fold[order]
 
     def _predict(self, rows: Rows) -> Floats:
         return self.calibration_.head.predict(self.fitted_.guess(rows))
 
     def _interval(self, level: float) -> Callable[[Rows], Interval]:
-        interval = self.calibration_.at_level(level)
-        return lambda rows: interval(rows, self.fitted_.guess(rows))
+        calibrated = self.calibration_.at_level(level)
+
+        def interval(rows: Rows) -> Interval:
+            *numbers, supported = calibrated(rows, self.fitted_.guess(rows))
+            return Interval._make([*numbers, supported & self.area_.holds(rows)])
+
+        return interval

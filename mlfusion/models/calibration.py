@@ -18,8 +18,10 @@ from mlfusion.core.rows import Rows
 from mlfusion.models.base import Interval
 from mlfusion.models.blend import blend_weights
 from mlfusion.models.held_out import HeldOut
-from mlfusion.models.support import Support
 from mlfusion.models.surroundings import Around, Cues
+
+# An interval is supported as far from the sensors as this many held-out sensors speak for it.
+_WITNESSES = 2.0
 
 
 class Guess(NamedTuple):
@@ -107,15 +109,17 @@ class Calibration:
     ----------
     head : Head
     held_out : HeldOut
-    support : Support
+    distance : ndarray of shape (n,)
+        The held-out rows' effective distances to the sensors that predicted them, in metres.
     guarantee : bool
         Whether to correct for the finite number of sensors.
     """
 
-    def __init__(self, head: Head, held_out: HeldOut, support: Support, guarantee: bool) -> None:
-        self.head, self.held_out, self.support, self.guarantee = head, held_out, support, guarantee
+    def __init__(self, head: Head, held_out: HeldOut, distance: Floats, guarantee: bool) -> None:
+        self.head, self.held_out, self.guarantee = head, held_out, guarantee
         rows, prediction, reach = held_out
         self.scores = SensorScores.of(rows.value - prediction, reach, rows.unit)
+        self.farthest = _farthest(distance, self.scores.weights)
 
     def at_level(self, level: float) -> Callable[[Rows, Guess], Interval]:
         """Do the work that all rows share, and return the function for the rest."""
@@ -140,7 +144,21 @@ class Calibration:
             # With no reading at its step, the error is as large as the record's own variation.
             empty = np.isinf(guess.around.distance)
             lower[empty], upper[empty] = lower[empty].clip(max=low), upper[empty].clip(min=high)
-            supported = self.support.holds(rows, guess.around.distance) & enough
-            return Interval(prediction, lower, upper, supported)
+            supported = (guess.around.distance <= self.farthest) & rows.axis.is_sampled(rows.time)
+            return Interval(prediction, lower, upper, supported & enough)
 
         return interval
+
+
+def _farthest(distance: Floats, weight: Floats) -> float:
+    """Return the distance at which the effective number of calibration sensors runs out.
+
+    A sensor held out at least that far counts whole, and a nearer one by the fourth power of
+    the ratio.
+    """
+    weight, distance = weight[np.isfinite(distance)], distance[np.isfinite(distance)]
+    if not distance.size:
+        return 0.0
+    candidates = np.geomspace(distance.min(), distance.max(), 60)
+    count = np.array([weight @ np.minimum(distance / far, 1) ** 4 for far in candidates])
+    return float(candidates[count >= _WITNESSES].max(initial=0))

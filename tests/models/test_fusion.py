@@ -42,7 +42,7 @@ def test_calibration_errors_come_from_models_that_never_saw_the_sensor(network):
     guesses = []
     for shift in (0, 1000):
         rows = Frame.fit(X.assign(clay=X["clay"] + shift * own), y + shift * own, None)[1]
-        held, guess, _ = model._cross_fit(rows)
+        held, guess, _ = model._cross_fit(rows, [rows.unit % 3])
         guesses.append(guess.members[held.unit == rows.unit[own][0]])
     np.testing.assert_array_equal(*guesses)
 

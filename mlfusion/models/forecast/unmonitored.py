@@ -18,7 +18,6 @@ from mlfusion.models.base import Interval
 from mlfusion.models.calibration import Calibration, Guess, Head
 from mlfusion.models.forecast.outlook import Outlook
 from mlfusion.models.forecast.record import Record
-from mlfusion.models.support import Support
 from mlfusion.models.surroundings import Surroundings
 
 _FOLDS = 5
@@ -114,7 +113,7 @@ class ForecastMap:
         fold = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         head = Head(guess, rows, self.outlook.recipe.bounds, _PRIOR)
         held_out = head.cross_assess(guess, rows, fold, self.model.n_jobs)
-        return Calibration(head, held_out, Support(rows, guess.around.distance, []), False)
+        return Calibration(head, held_out, guess.around.distance, False)
 
     def table(self, rows: Rows, places: pd.DataFrame, level: float) -> pd.DataFrame:
         """Forecast rows at steps within the horizon; `places` is their table."""
