@@ -145,6 +145,7 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         *,
         resolution: float | None = None,
         extent: Sequence[float] | None = None,
+        mask: Any = None,
         confidence_level: float = 0.9,
         quantiles: ArrayLike = (),
         exceeds: float | None = None,
@@ -152,7 +153,7 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         """Predict a map as the wrapped model's `predict_grid` does, with these intervals."""
         check_is_fitted(self, "estimator_")
         tables = self._tables(quantiles, exceeds)
-        return self.estimator_._map(tables, like, time, resolution, extent, confidence_level)
+        return self.estimator_._map(tables, like, time, resolution, extent, mask, confidence_level)
 
     @available_if(_maps)
     def predict_zones(

@@ -14,7 +14,8 @@ from mlfusion.core.grid import Grid, Located
 from mlfusion.core.rows import Rows
 from mlfusion.features.base import Columns, FeatureBuilder
 from mlfusion.features.gaps import count_steps
-from mlfusion.io.grids import open_grids
+from mlfusion.io.grid_windows import Window
+from mlfusion.io.grids import covering, open_grids
 
 _PATCH = ("_sw", "_s", "_se", "_w", "", "_e", "_nw", "_n", "_ne")
 _SUFFIXES = {"cell": ("",), "linear": ("",), "patch": _PATCH}
@@ -47,7 +48,7 @@ class GridCells(FeatureBuilder):
         if self.method not in _SUFFIXES:
             raise InputError(f"method is {self.method!r}. Choose from {sorted(_SUFFIXES)}.")
         self.max_gap_ = count_steps(rows, self.max_gap, "max_gap")
-        self.grids_ = open_grids(self.grids)
+        self.grids_ = open_grids(self.grids, Window.of(rows))
         return self
 
     def _fit(self, X: Any, y: Any) -> Rows:
@@ -59,6 +60,7 @@ class GridCells(FeatureBuilder):
     def _build(self, rows: Rows) -> Columns:
         columns: Columns = {}
         for name, grid in self.grids_.items():
+            grid = covering(grid, Window.of(rows))
             values = self._sample(grid, rows)
             for age in range(1, self.max_gap_ + 1 if grid.timed else 0):
                 gaps = np.isnan(values[:, values.shape[1] // 2])
@@ -82,8 +84,9 @@ def check_overlap(grid: Grid, rows: Rows) -> None:
             f"Grid {grid.name!r} is in {grid.crs.name!r}, but the sensors' CRS is not given. "
             "Give it with --crs (crs= in Python)."
         )
-    located = _locate(grid, rows)
+    located = _locate(covering(grid, Window.of(rows)), rows)
     if not located.inside.any():
+        grid = grid.whole
         swapped = grid.locate(rows.native[:, 1], rows.native[:, 0], crs, rows.time).inside.any()
         remedy = "x and y look swapped: put east in x" if swapped else "Check the CRS (--crs)"
         raise InputError(

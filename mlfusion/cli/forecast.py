@@ -53,6 +53,7 @@ def forecast(
     like: options.Like = None,
     resolution: options.Resolution = None,
     extent: options.Extent = None,
+    mask: options.MapMask = None,
     time: Origin = None,
     out: options.Out,
     figure: options.Figure = None,
@@ -65,27 +66,36 @@ def forecast(
         from mlfusion.cli.outputs import Outputs
         from mlfusion.cli.targets import choose_target
         from mlfusion.core.errors import InputError
+        from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
 
         is_map = like is not None or resolution is not None
-        sources = [*sensors.paths, at, like, config, *(grid or ())]
+        sources = [*sensors.paths, at, like, mask, config, *(grid or ())]
         outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
         readings = sensors.load()
         inputs.check_covariates("--known", known or (), readings, sensors.name)
-        grids = open_grids(grid)
 
         target = None
-        if is_map or at is not None or extent is not None:
+        if is_map or at is not None or extent is not None or mask is not None:
             target = choose_target(
-                readings, crs, at=at, like=like, resolution=resolution, extent=extent, time=None
+                readings,
+                crs,
+                at=at,
+                like=like,
+                resolution=resolution,
+                extent=extent,
+                mask=mask,
+                time=None,
+                steps=horizon,
             )
             if calibrator is not None:
                 raise InputError(
                     "--calibrator is for forecasts at the sensors; elsewhere, held-out sensors "
                     "calibrate the intervals. Leave it out, or leave out the target."
                 )
+        grids = open_grids(grid, Window.around(readings, crs))
         forecaster = build_forecaster(
             model,
             calibrator=calibrator,

@@ -29,6 +29,7 @@ def fuse(
     like: options.Like = None,
     resolution: options.Resolution = None,
     extent: options.Extent = None,
+    mask: options.MapMask = None,
     zones: options.Zones = None,
     time: options.Time = None,
     exceeds: options.Exceeds = None,
@@ -42,9 +43,10 @@ def fuse(
         from mlfusion.cli.estimators import build_model
         from mlfusion.cli.outputs import Outputs
         from mlfusion.cli.targets import Zones, choose_target
+        from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
 
-        sources = [*sensors.paths, at, like, zones, config, *(grid or ())]
+        sources = [*sensors.paths, at, like, mask, zones, config, *(grid or ())]
         is_map = at is None and zones is None
         outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
         inputs.check_level(level)
@@ -53,12 +55,12 @@ def fuse(
         readings = sensors.load()
         inputs.check_covariates("--known", known or (), readings, sensors.name)
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
-        asked |= {"time": time, "exceeds": exceeds}
+        asked |= {"mask": mask, "time": time, "exceeds": exceeds}
         if zones is None:
             target: Any = choose_target(readings, crs, **asked)
         else:
             target = Zones(zones, readings, crs, **asked)
-        grids = open_grids(grid)
+        grids = open_grids(grid, Window.around(readings, crs))
 
         fitted = build_model(
             model,

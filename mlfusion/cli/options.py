@@ -22,7 +22,8 @@ Grids = Annotated[
     option(
         "--grid",
         "FILE",
-        "NetCDF or GeoTIFF of covariates; FILE:VARIABLE takes one variable. Repeatable.",
+        "NetCDF, GeoTIFF or Zarr of covariates, or a pattern in quotes for a series of files; "
+        "FILE:VARIABLE takes one variable. Repeatable.",
     ),
 ]
 Crs = Annotated[
@@ -85,6 +86,10 @@ Extent = Annotated[
         "--extent", "W,S,E,N", "Edges of that map, in --crs. By default, the sensors' box plus 10%."
     ),
 ]
+MapMask = Annotated[
+    Path | None,
+    option("--mask", "GEOJSON", "Map only the cells inside this outline, such as a catchment."),
+]
 Zones = Annotated[
     str | None,
     option(
@@ -102,7 +107,9 @@ Time = Annotated[
     str | None, option("--time", "T|T1/T2", "A time step or a period. By default, the last step.")
 ]
 
-Out = Annotated[Path, option("--out", "FILE", "A table (.csv, .parquet) or a raster (.nc, .tif).")]
+Out = Annotated[
+    Path, option("--out", "FILE", "A table (.csv, .parquet) or a raster (.nc, .tif, .zarr).")
+]
 Figure = Annotated[
     Path | None,
     option("--figure", "FILE", "Picture of the map. By default, a PNG beside a raster."),

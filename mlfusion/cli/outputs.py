@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,8 @@ import xarray as xr
 from mlfusion.core.errors import InputError
 from mlfusion.io import write_grid, write_table
 from mlfusion.io.atomic import atomic_path, check_destination
-from mlfusion.io.grids import GRID_SUFFIXES
+from mlfusion.io.grid_formats import GRID_SUFFIXES
+from mlfusion.io.grid_series import matching_files, split_source
 from mlfusion.io.table_writer import TABLE_SUFFIXES
 
 if TYPE_CHECKING:
@@ -97,8 +98,11 @@ def _checked_figure(path: Path) -> Path:
 
 
 def refuse_overwriting(output: Path, source: str) -> None:
-    """Refuse an output that is the file of `source`, which may be ``FILE:VARIABLE``."""
-    for file in (source, source.rpartition(":")[0]):
+    """Refuse an output that is the file of `source`, which may be a pattern or ``FILE:NAME``."""
+    matches = []
+    with suppress(InputError):  # A pattern that matches nothing is for its reader to refuse.
+        matches = matching_files(split_source(source)[0])
+    for file in (source, source.rpartition(":")[0], *matches):
         try:
             is_input = output.samefile(Path(file).expanduser())
         except OSError:

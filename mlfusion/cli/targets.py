@@ -17,10 +17,11 @@ from mlfusion.core.frame import Frame
 from mlfusion.io.polygons import read_polygons
 from mlfusion.io.tables import read_places
 from mlfusion.models.lattice import map_template
-from mlfusion.models.mapping import select_steps
+from mlfusion.models.mapping import check_size, select_steps
 from mlfusion.models.zones import zone_nodes
 
 _RESULTS = ("prediction", "lower", "upper", "supported")
+_MOST_ROWS = 50_000_000
 
 
 def choose_target(
@@ -32,24 +33,32 @@ def choose_target(
     resolution: float | None,
     extent: str | None,
     time: str | None,
+    mask: Path | None = None,
     exceeds: float | None = None,
+    steps: int = 1,
 ) -> Places | Cells:
-    """Return the one target that the options ask for, already checked."""
+    """Return the one target that the options ask for, checked for `time` or so many `steps`."""
     options = {"--at": at, "--like": like, "--resolution": resolution}
     given = [flag for flag, value in options.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to predict. Give one of them.")
     if extent is not None and resolution is None:
         raise InputError("--extent needs --resolution. Give the size of the cells in metres.")
+    if mask is not None and like is None and resolution is None:
+        raise InputError("--mask outlines a map. Ask for one with --like or --resolution.")
     if not given:
         raise InputError("Say where to predict: --at PLACES, --like RASTER or --resolution METRES.")
     if time is not None:
-        _check_time(time, readings, crs)
+        steps = _count_steps(time, readings, crs)
     if exceeds is not None:
         check_threshold(exceeds)
     if at is not None:
-        return Places(at, readings, crs, time, exceeds)
-    return Cells(readings, crs, like, resolution, _edges(extent), time, exceeds)
+        return Places(at, readings, crs, time, exceeds, steps)
+    where = {"like": like, "resolution": resolution, "extent": _edges(extent), "mask": mask}
+    # A bad map is refused here, before the fit.
+    lattice = map_template(readings, crs, **where)
+    check_size(steps, len(lattice.x) * len(lattice.y))
+    return Cells(where, time, exceeds)
 
 
 class Places:
@@ -62,6 +71,7 @@ class Places:
         crs: str | None,
         time: str | None,
         exceeds: float | None = None,
+        steps: int = 1,
     ) -> None:
         self._path, self._time, self._exceeds = path, time, exceeds
         frame, _ = Frame.fit(readings, None, crs)
@@ -76,6 +86,8 @@ class Places:
             )
         if time is not None and "time" in places.columns:
             raise InputError(f"{path} has times of its own. Leave out --time, or that column.")
+        if "time" not in places.columns:
+            check_size(steps, len(places), "places", most=_MOST_ROWS)
         # What the model was not trained on must not reach it, least of all the answers.
         self._places = places[[name for name in places if name in readings and name != "value"]]
 
@@ -115,21 +127,10 @@ class Places:
 
 
 class Cells:
-    """The map of ``--like``, or of ``--resolution`` and ``--extent``."""
+    """The map of ``--like``, or of ``--resolution`` and ``--extent``, within ``--mask``."""
 
-    def __init__(
-        self,
-        readings: pd.DataFrame,
-        crs: str | None,
-        like: str | None,
-        resolution: float | None,
-        extent: tuple[float, float, float, float] | None,
-        time: str | None,
-        exceeds: float | None = None,
-    ) -> None:
-        self._where: dict[str, Any] = {"like": like, "resolution": resolution, "extent": extent}
-        self._time, self._exceeds = time, exceeds
-        map_template(readings, crs, **self._where)  # refuses a bad map before the fit
+    def __init__(self, where: dict[str, Any], time: str | None, exceeds: float | None) -> None:
+        self._where, self._time, self._exceeds = where, time, exceeds
 
     def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
         """Return the covariates of ``--known``, each of which needs a grid."""
@@ -164,7 +165,7 @@ class Zones:
                     f"--{name} is for points and maps, and --zones for means. Give one of them."
                 )
         if time is not None:
-            _check_time(time, readings, crs)
+            _count_steps(time, readings, crs)
         file, _, key = source.rpartition(":")
         is_named = not Path(source).expanduser().exists() and Path(file).expanduser().is_file()
         projection = Frame.fit(readings, None, crs)[0].projection
@@ -195,11 +196,11 @@ def _gridded(named: Sequence[str], grids: Collection[str]) -> list[str]:
     return list(named)
 
 
-def _check_time(time: str, readings: pd.DataFrame, crs: str | None) -> None:
+def _count_steps(time: str, readings: pd.DataFrame, crs: str | None) -> int:
     frame, rows = Frame.fit(readings, None, crs)
     if not frame.timed:
         raise InputError(f"--time is {time}, but the readings have no times. Leave it out.")
-    select_steps(time, rows)
+    return len(select_steps(time, rows))
 
 
 def _edges(extent: str | None) -> tuple[float, float, float, float] | None:

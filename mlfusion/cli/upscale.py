@@ -118,7 +118,7 @@ def _check_request(
 ) -> None:
     from mlfusion.cli.outputs import refuse_overwriting
     from mlfusion.io.atomic import check_destination
-    from mlfusion.io.grids import GRID_SUFFIXES
+    from mlfusion.io.grid_formats import GRID_SUFFIXES
     from mlfusion.io.table_writer import TABLE_SUFFIXES
 
     if like is None and not (polygons and out and not figure):

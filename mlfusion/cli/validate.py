@@ -70,6 +70,7 @@ def validate(
         from mlfusion.cli import inputs
         from mlfusion.cli.estimators import build_model
         from mlfusion.cli.outputs import refuse_overwriting
+        from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
         from mlfusion.models.registry import MODELS
         from mlfusion.report.evidence import report_paths, write_report
@@ -86,7 +87,7 @@ def validate(
 
         readings = sensors.load()
         inputs.check_covariates("--known", known or (), readings, sensors.name)
-        grids = open_grids(grid)
+        grids = open_grids(grid, Window.around(readings, crs))
         names = model or [name for name, kind in MODELS.items() if getattr(kind, "quick", True)]
         if observes and not model:
             names.append("latent")

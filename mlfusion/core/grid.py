@@ -14,6 +14,15 @@ from mlfusion.core.raster import normalise_raster, raster_crs
 
 
 @dataclass(frozen=True, eq=False)
+class Cut:
+    """Where a window came from: ``FILE:VARIABLE``, and the cell centres of that whole raster."""
+
+    source: str
+    x: NDArray[np.float64]
+    y: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
 class Grid:
     """One variable on a rectilinear grid, static or timed. Build it with `from_array`.
 
@@ -33,6 +42,8 @@ class Grid:
     units : str or None
     categorical : bool
         Whether the values are class codes, which must not be averaged.
+    cut : Cut or None
+        Set if the grid is only a window of its file.
     """
 
     name: str
@@ -44,11 +55,23 @@ class Grid:
     bounds: NDArray[np.datetime64] | None = field(default=None, repr=False)
     units: str | None = None
     categorical: bool = False
+    cut: Cut | None = field(default=None, repr=False)
+
+    @classmethod
+    def blank(
+        cls, name: str, x: NDArray[np.float64], y: NDArray[np.float64], crs: CRS | None
+    ) -> "Grid":
+        """Return cells without values, which take no memory but can locate points."""
+        return cls(name, np.broadcast_to(np.float32("nan"), (len(y), len(x))), x, y, crs)
 
     @classmethod
     def from_array(cls, name: str, data: xr.DataArray) -> "Grid":
         """Check and copy a labelled array; see `normalise_raster` for what is accepted."""
-        data = normalise_raster(data, f"grid {name!r}")
+        return cls.from_normalised(name, normalise_raster(data, f"grid {name!r}"))
+
+    @classmethod
+    def from_normalised(cls, name: str, data: xr.DataArray, cut: Cut | None = None) -> "Grid":
+        """Take over what `normalise_raster` returned, without a copy."""
         if data.sizes["x"] == data.sizes["y"] == 1:
             raise InputError(
                 f"Grid {name!r} has a single cell, whose size is unknown. Cut a larger area."
@@ -66,11 +89,18 @@ class Grid:
             bounds=np.column_stack([data["time_start"], data["time_end"]]) if bounded else None,
             units=data.attrs.get("units"),
             categorical="flag_values" in data.attrs,
+            cut=cut,
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Grid":
         # A grid never changes, so the clones of an estimator can share it.
         return self
+
+    @property
+    def whole(self) -> "Grid":
+        """The cells of the raster that this grid was cut from, without values or times."""
+        axes = self.cut or self
+        return Grid.blank(self.name, axes.x, axes.y, self.crs)
 
     @property
     def timed(self) -> bool:

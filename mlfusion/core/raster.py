@@ -46,12 +46,7 @@ def normalise_raster(data: xr.DataArray, source: str) -> xr.DataArray:
     """
     if data.dtype.kind not in "biuf" or not data.size:
         raise InputError(f"{source} holds no numbers. Choose another variable, or a larger area.")
-    x, y = _find_axis(data, "x"), _find_axis(data, "y")
-    if x is None or y is None or x.dims == y.dims:
-        raise InputError(
-            f"{source} has no x and y (or longitude and latitude) axes with coordinates; its "
-            f"dimensions are {data.dims}. Name its axes, or resample a swath to a regular grid."
-        )
+    x, y = _checked_axes(data, source)
     crs = _checked_crs(data, source)
     coords: dict[str, Any] = {"x": _positions(x, crs, source), "y": _positions(y, crs, source)}
     dims = {"y": y.dims[0], "x": x.dims[0]}
@@ -59,7 +54,7 @@ def normalise_raster(data: xr.DataArray, source: str) -> xr.DataArray:
     time = _find_time(data)
     if time is not None:
         if not time.ndim:
-            data = data.expand_dims([time.name])
+            data = data.load().expand_dims([time.name])
         dims = {"time": data[time.name].dims[0], **dims}
         coords["time"] = _instants(time, source)
         if "time_start" in data.coords and "time_end" in data.coords:
@@ -80,10 +75,31 @@ def normalise_raster(data: xr.DataArray, source: str) -> xr.DataArray:
             repeated = result.indexes[dim][result.indexes[dim].duplicated()][0]
             raise InputError(f"{source} has {dim} = {repeated} twice. Keep one of the two.")
     if crs is not None and crs.is_geographic:
-        result = _join_longitudes(result, source)
+        result = _join_longitudes(result, coords["y"], source)
     unsorted = [dim for dim in dims if not result.indexes[dim].is_monotonic_increasing]
     result = result.sortby(unsorted) if unsorted else result
     return result if crs is None else with_crs(result, crs)
+
+
+def sorted_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataArray, CRS | None]:
+    """Return the y axis, x axis and CRS that `normalise_raster` would give, reading no values.
+
+    Each axis is named after its dimension in `data`, and holds its cells' positions there.
+    """
+    x, y = _checked_axes(data, source)
+    crs = _checked_crs(data, source)
+    rows, columns = (
+        xr.DataArray(np.arange(c.size), {k: _positions(c, crs, source)}, k, name=c.dims[0])
+        for k, c in (("y", y), ("x", x))
+    )
+    if crs is not None and crs.is_geographic:
+        columns = _join_longitudes(columns, rows["y"].to_numpy(), source)
+    return rows.sortby("y"), columns.sortby("x"), crs
+
+
+def has_time(data: xr.DataArray) -> bool:
+    """Whether a raster has an axis of dates, or a single date."""
+    return _find_time(data) is not None
 
 
 def raster_variables(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -157,6 +173,16 @@ def _mapping_names(data: xr.DataArray) -> list[str]:
     return [*([str(declared).split(":")[0]] if declared else []), "spatial_ref", "crs"]
 
 
+def _checked_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataArray]:
+    x, y = _find_axis(data, "x"), _find_axis(data, "y")
+    if x is None or y is None or x.dims == y.dims:
+        raise InputError(
+            f"{source} has no x and y (or longitude and latitude) axes with coordinates; its "
+            f"dimensions are {data.dims}. Name its axes, or resample a swath to a regular grid."
+        )
+    return x, y
+
+
 def _checked_crs(data: xr.DataArray, source: str) -> CRS | None:
     try:
         crs = raster_crs(data)
@@ -219,9 +245,9 @@ def _instants(time: xr.DataArray, source: str) -> NDArray[np.datetime64]:
     return instants
 
 
-def _join_longitudes(data: xr.DataArray, source: str) -> xr.DataArray:
+def _join_longitudes(data: xr.DataArray, y: NDArray[np.float64], source: str) -> xr.DataArray:
     """Shift longitudes by whole turns, so that the raster is in one piece."""
-    x, y = data["x"].to_numpy(), data["y"].to_numpy()
+    x = data["x"].to_numpy()
     if np.abs(y).max() > 90.001 or np.abs(x).max() > 540:
         raise InputError(
             f"{source} is declared in degrees, but x reaches {np.abs(x).max():g} and y "

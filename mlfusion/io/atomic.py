@@ -1,12 +1,18 @@
 """Write a file whole or not at all."""
 
+import ctypes
 import os
+import shutil
+import sys
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mlfusion.core.errors import InputError
+
+_ZARR_MARKS = (".zgroup", "zarr.json")
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 def check_destination(path: str | os.PathLike[str], suffixes: Collection[str]) -> Path:
@@ -26,8 +32,10 @@ def check_destination(path: str | os.PathLike[str], suffixes: Collection[str]) -
     """
     path = Path(path).expanduser()
     try:
-        if path.is_dir():
+        if path.is_dir() and path.suffix.lower() != ".zarr":
             problem = "it is a folder. Give the name of a file"
+        elif path.suffix.lower() == ".zarr" and path.exists() and not _is_store(path):
+            problem = "it exists and is not a Zarr store, so it is not replaced. Move it first"
         elif path.suffix.lower() not in suffixes:
             problem = f"its format is unknown. End the name in {' or '.join(sorted(suffixes))}"
         elif not path.parent.is_dir():
@@ -46,18 +54,50 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a temporary path that takes the place of `path` if the block succeeds.
 
     If the block fails, the temporary file is removed and an earlier `path` stays whole.
+    The block may make a folder instead of a file, as a Zarr store is.
     """
     target = Path(path).expanduser()
     # The writer creates the file, so it gets the usual permissions and not those of mkstemp.
     temporary = target.parent / f".partial-{uuid.uuid4().hex[:12]}{target.suffix}"
     try:
         yield temporary
-        temporary.replace(target)
+        _flush(temporary)
+        if temporary.is_dir() and target.is_dir():
+            _exchange(temporary, target)
+        else:
+            temporary.replace(target)
     except OSError as error:
         raise InputError(
             f"Cannot write {target}: {error.strerror or error}. Check that the folder exists, "
             "is writable and has room, and that no other program holds the file open."
         ) from error
     finally:
+        shutil.rmtree(temporary, ignore_errors=True)
         with suppress(OSError):
             temporary.unlink()
+
+
+def _is_store(path: Path) -> bool:
+    marked = any((path / mark).exists() for mark in _ZARR_MARKS)
+    return marked or (path.is_dir() and not any(path.iterdir()))
+
+
+def _flush(path: Path) -> None:
+    """Push the bytes to the disk, which may only now turn out to be full."""
+    for file in filter(Path.is_file, [path, *path.rglob("*")]):
+        with file.open("rb+") as stream:
+            os.fsync(stream.fileno())
+
+
+def _exchange(new: Path, old: Path) -> None:
+    """Swap two folders: in one step where Linux can, else by moving the old one aside first."""
+    swap = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    if swap and swap(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(old), _RENAME_EXCHANGE) == 0:
+        return
+    aside = old.rename(old.with_name(f"{old.stem}.previous-{uuid.uuid4().hex[:6]}{old.suffix}"))
+    try:
+        new.rename(old)
+    except BaseException:
+        aside.rename(old)
+        raise
+    aside.rename(new)

@@ -1,4 +1,4 @@
-"""Write maps as CF NetCDF or GeoTIFF."""
+"""Write maps as CF NetCDF, Zarr or GeoTIFF."""
 
 import os
 from pathlib import Path
@@ -12,7 +12,7 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.grid import cell_edges
 from mlfusion.core.raster import raster_crs, with_crs
 from mlfusion.io.atomic import atomic_path, check_destination
-from mlfusion.io.grids import GRID_SUFFIXES, NETCDF_SUFFIXES
+from mlfusion.io.grid_formats import GRID_SUFFIXES, NETCDF_SUFFIXES
 
 _TIFF_BANDS = 65535
 
@@ -25,8 +25,9 @@ def write_grid(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str])
     dataset : xarray.Dataset or xarray.DataArray
         Variables on the axes ``([time,] y, x)``, as `read_grid` and ``predict_grid`` give.
     path : path
-        Ends in ``.nc`` for CF NetCDF, or in ``.tif`` for a GeoTIFF with one float32 band for
-        each variable and time, named like ``prediction 2022-04-01``. Booleans become 0 and 1.
+        Ends in ``.nc`` for CF NetCDF, in ``.zarr`` for the same as a Zarr folder, or in ``.tif``
+        for a GeoTIFF with one float32 band for each variable and time, named like
+        ``prediction 2022-04-01``. Booleans become 0 and 1.
 
     Raises
     ------
@@ -49,16 +50,17 @@ def write_grid(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str])
             # A comparison inherits the units of what was compared.
             data.attrs = flags | {key: v for key, v in data.attrs.items() if key != "units"}
     if target.suffix.lower() in NETCDF_SUFFIXES:
-        _write_netcdf(dataset, crs, target)
+        _write_netcdf(_as_cf(dataset, crs), target)
+    elif target.suffix.lower() == ".zarr":
+        _write_zarr(_as_cf(dataset, crs), target)
     else:
         _write_geotiff(dataset, crs, target)
 
 
-def _write_netcdf(dataset: xr.Dataset, crs: CRS | None, target: Path) -> None:
+def _as_cf(dataset: xr.Dataset, crs: CRS | None) -> xr.Dataset:
     dataset = dataset if crs is None else with_crs(dataset, crs)
     dataset = dataset.assign_attrs(Conventions="CF-1.9")
     for data in dataset.data_vars.values():
-        data.encoding.update(zlib=data.ndim > 1, complevel=1)
         # As an attribute it is also listed as a coordinate, which a plain open_dataset needs.
         if "grid_mapping" in data.encoding:
             data.attrs["grid_mapping"] = data.encoding.pop("grid_mapping")
@@ -71,6 +73,18 @@ def _write_netcdf(dataset: xr.Dataset, crs: CRS | None, target: Path) -> None:
             dataset = dataset.drop_vars(["time_start", "time_end"])
             dataset["time_bnds"] = (("time", "bounds"), bounds)
             dataset["time"].encoding.update(bounds="time_bnds", units="seconds since 1970-01-01")
+    return dataset
+
+
+def _write_zarr(dataset: xr.Dataset, target: Path) -> None:
+    with atomic_path(target) as temporary:
+        # Version 2 is the one that GDAL and older readers open too.
+        dataset.to_zarr(temporary, mode="w-", zarr_format=2, consolidated=True)
+
+
+def _write_netcdf(dataset: xr.Dataset, target: Path) -> None:
+    for data in dataset.data_vars.values():
+        data.encoding.update(zlib=data.ndim > 1, complevel=1)
     with atomic_path(target) as temporary:
         try:
             dataset.to_netcdf(temporary, engine="netcdf4")

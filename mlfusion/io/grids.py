@@ -1,43 +1,44 @@
-"""Read rasters from NetCDF and GeoTIFF files."""
+"""Read rasters from files, and gather a model's grids."""
 
 import os
-import re
+import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.grid import Grid
-from mlfusion.core.raster import normalise_raster, raster_crs, raster_variables
-
-NETCDF_SUFFIXES = (".nc", ".nc4")
-GRID_SUFFIXES = (*NETCDF_SUFFIXES, ".tif", ".tiff")
+from mlfusion.core.raster import raster_crs
+from mlfusion.io.grid_formats import gridded
+from mlfusion.io.grid_reading import read_variables, without_quality
+from mlfusion.io.grid_series import split_source
+from mlfusion.io.grid_windows import Window
 
 GridSource = str | os.PathLike[str] | xr.DataArray | xr.Dataset | Grid
 GridSources = GridSource | Sequence[GridSource] | Mapping[str, GridSource] | None
 
-# The variable follows a known suffix, so the colon of a drive letter is never taken for its own.
-_VARIABLE = re.compile(rf"(.+?\.(?:{'|'.join(s[1:] for s in GRID_SUFFIXES)})):(.+)", re.IGNORECASE)
-_DATED_BAND = re.compile(r"(?:(.+?)[ _])?(\d{4}-\d\d-\d\d(?:T\d\d:\d\d[\d:.]*)?)")
-_QUALITY = re.compile(
-    r"(^|_)(q?flags?|qa|qc|ssf|noise|uncertainty|stderr|standard_error|number_of_observations"
-    r"|(?<!air_)(?<!soil_)(?<!water_)quality)(_|$)"
-)
+# The widest window read so far for each cut grid. It is a cache, and so no part of a model.
+_widened: WeakKeyDictionary[Grid, Grid] = WeakKeyDictionary()
+_widening = threading.Lock()
 
 
-def read_grid(path: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray:
-    """Read a NetCDF or GeoTIFF file into memory.
+def read_grid(
+    path: str | os.PathLike[str], *, extent: Sequence[float] | None = None
+) -> xr.Dataset | xr.DataArray:
+    """Read a NetCDF, GeoTIFF or Zarr raster, or a series of them, into memory.
 
     Parameters
     ----------
     path : path
-        A file, or ``"file.nc:variable"`` for one of its variables or named bands.
+        A file, or a pattern such as ``"swi/*.nc"`` whose files are the steps of a series. End
+        it in ``:variable`` for one variable or named band.
+    extent : (west, south, east, north), optional
+        Read only the cells that this box touches. It is in the raster's own CRS.
 
     Returns
     -------
@@ -49,10 +50,11 @@ def read_grid(path: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray:
     Raises
     ------
     InputError
-        If the file or the variable is missing, unreadable or not a grid.
+        If the file or the variable is missing, unreadable, too large or not a grid.
     """
-    file, variable = _split(path)
-    variables = _read(file, variable, quality=True)
+    file, variable = split_source(path)
+    read = read_variables(file, variable, None if extent is None else _box(extent), quality=True)
+    variables = {name: data for name, (data, _) in read.items()}
     if variable is not None:
         return variables[variable]
     first = next(iter(variables.values()))
@@ -68,7 +70,7 @@ def read_grid(path: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray:
     return xr.Dataset(variables)
 
 
-def open_grids(grids: GridSources) -> dict[str, Grid]:
+def open_grids(grids: GridSources, window: Window | None = None) -> dict[str, Grid]:
     """Gather grids, given in any accepted way, under distinct names.
 
     Parameters
@@ -76,6 +78,8 @@ def open_grids(grids: GridSources) -> dict[str, Grid]:
     grids : path, DataArray, Dataset, Grid, a sequence or mapping of these, or None
         A file or Dataset gives all its gridded variables except quality layers. A mapping's
         key names its grid, or prefixes the names (``key_variable``) if there are several.
+    window : Window, optional
+        Of a large file, read only this part. `covering` reads more when it is needed.
 
     Returns
     -------
@@ -94,8 +98,8 @@ def open_grids(grids: GridSources) -> dict[str, Grid]:
 
     opened: dict[str, Grid] = {}
     for key, source in sources:
-        layers = _layers(source)
-        for variable, data in layers.items():
+        layers = _layers(source, window, str(key or "grid"))
+        for variable, grid in layers.items():
             wanted = variable if key is None else str(key)
             if key is not None and len(layers) > 1:
                 wanted = f"{key}_{variable}"
@@ -103,145 +107,73 @@ def open_grids(grids: GridSources) -> dict[str, Grid]:
             while name in opened:
                 count += 1
                 name = f"{wanted}_{count}"
-            grid = data if isinstance(data, Grid) else Grid.from_array(name, data)
+            if key is None and name != wanted:
+                _check_not_a_series(opened[wanted], grid)
             opened[name] = grid if grid.name == name else replace(grid, name=name)
     return opened
 
 
-def _layers(source: object) -> Mapping[str, xr.DataArray | Grid]:
-    if isinstance(source, Grid | xr.DataArray):
-        return {str(source.name or "grid"): source}
-    if isinstance(source, xr.Dataset):
-        return _without_quality(_gridded(source, "The dataset"))
-    if isinstance(source, str | os.PathLike):
-        return _read(*_split(source), quality=False)
-    raise InputError(
-        f"A grid cannot be made from a value of type {type(source).__name__}. "
-        "Give the path of a NetCDF or GeoTIFF file, or an xarray object with coordinates."
-    )
+def covering(grid: Grid, window: Window) -> Grid:
+    """Return a grid that serves the window's points, reading more of its file if it was cut."""
+    if grid.cut is None or window.is_held_by(grid):
+        return grid
+    with _widening:
+        wider = _widened.get(grid, grid)
+        if not window.is_held_by(wider):
+            wider = _widened[grid] = _read_again(grid, grid.cut.source, window)
+    return wider
 
 
-def _split(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    match = _VARIABLE.fullmatch(os.fspath(path))
-    return Path(match[1] if match else path).expanduser(), match[2] if match else None
-
-
-def _read(file: Path, variable: str | None, quality: bool) -> dict[str, xr.DataArray]:
-    if file.suffix.lower() not in GRID_SUFFIXES:
-        raise InputError(
-            f"Cannot read {file} as a grid: its format is unknown. Give a NetCDF or GeoTIFF "
-            f"file ({', '.join(GRID_SUFFIXES)})."
-        )
+def _read_again(grid: Grid, source: str, window: Window) -> Grid:
     try:
-        if not file.is_file():
-            raise InputError(f"Cannot read {file}: there is no such file. Check the path.")
-        if file.suffix.lower() in NETCDF_SUFFIXES:
-            with xr.open_dataset(file, engine="netcdf4", decode_timedelta=False) as dataset:
-                return _choose(_gridded(dataset, str(file)), file, variable, quality)
-        return _choose(_read_geotiff(file), file, variable, quality)
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError) as error:
+        (wider,) = _layers(source, window).values()
+    except InputError as error:
         raise InputError(
-            f"Cannot read {file}: {str(error).splitlines()[0].rstrip('.')}. Check that the file "
-            "is complete and is in the format that its name says."
+            f"Grid {grid.name!r} was read only around the sensors, and these places need more "
+            f"of it. {error}"
         ) from error
+    return replace(wider, name=grid.name, categorical=grid.categorical)
 
 
-def _gridded(dataset: xr.Dataset, source: str) -> dict[str, xr.DataArray]:
-    if variables := raster_variables(dataset):
-        return variables
+def _layers(source: object, window: Window | None, name: str = "grid") -> dict[str, Grid]:
+    if isinstance(source, Grid):
+        return {source.name: source}
+    if isinstance(source, xr.DataArray):
+        return {str(source.name or name): Grid.from_array(str(source.name or name), source)}
+    if isinstance(source, xr.Dataset):
+        layers = without_quality(gridded(source, "The dataset"))
+        return {name: Grid.from_array(name, data) for name, data in layers}
+    if isinstance(source, str | os.PathLike):
+        read = read_variables(*split_source(source), window, quality=False)
+        return {name: Grid.from_normalised(name, data, cut) for name, (data, cut) in read.items()}
     raise InputError(
-        f"{source} has no variable on x and y (or longitude and latitude) axes; its dimensions "
-        f"are {tuple(dataset.sizes)}. Name its axes, or resample a swath to a regular grid."
+        f"A grid cannot be made from a value of type {type(source).__name__}. Give the path of "
+        "a NetCDF, GeoTIFF or Zarr file, or an xarray object with coordinates."
     )
 
 
-def _choose(
-    variables: dict[str, xr.DataArray], file: Path, variable: str | None, quality: bool
-) -> dict[str, xr.DataArray]:
-    if variable is None:
-        variables = variables if quality else _without_quality(variables)
-    elif variable in variables:
-        variables = {variable: variables[variable]}
-    else:
-        raise InputError(
-            f"{file} has no gridded variable {variable!r}. Choose from {', '.join(variables)}."
+def _check_not_a_series(earlier: Grid, later: Grid) -> None:
+    """Warn of steps given one by one, each of which would be a covariate of its own."""
+    if earlier.times is None or later.times is None or not np.array_equal(earlier.x, later.x):
+        return
+    if earlier.times[-1] < later.times[0] or later.times[-1] < earlier.times[0]:
+        warnings.warn(
+            f"Several grids named {earlier.name!r} cover different dates, and each is taken as a "
+            "covariate of its own. To join them, give one pattern in quotes, such as 'swi/*.nc'.",
+            DataWarning,
+            stacklevel=3,
         )
-    chosen = {name: normalise_raster(data, f"{file}:{name}") for name, data in variables.items()}
-    if any("spatial_ref" not in data.coords for data in chosen.values()):
-        message = f"{file} does not state its CRS, so it is taken to be that of the sensors."
-        warnings.warn(message, DataWarning, stacklevel=4)
-    return chosen
 
 
-def _without_quality(variables: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
-    """Drop the layers that describe a product's quality, unless there is nothing else."""
-    ancillary = " ".join(str(v.attrs.get("ancillary_variables", "")) for v in variables.values())
-
-    def is_quality(name: str, attrs: dict[Any, Any]) -> bool:
-        words = f"{name} {attrs.get('standard_name', '')}".lower().replace(" ", "_")
-        return name in ancillary.split() or "flag_masks" in attrs or bool(_QUALITY.search(words))
-
-    return {k: v for k, v in variables.items() if not is_quality(k, v.attrs)} or variables
-
-
-def _read_geotiff(file: Path) -> dict[str, xr.DataArray]:
-    """One variable for each band, except that bands named ``name date`` form a series."""
-    series: dict[str, list[xr.DataArray]] = {}
-    for band in _bands(file):
-        series.setdefault(str(band.name), []).append(band)
-    variables = {}
-    for name, bands in series.items():
-        if len(bands) == 1:
-            variables[name] = bands[0]
-        elif all("time" in band.coords for band in bands):
-            # Each band has a scale and a fill value of its own.
-            steps = [normalise_raster(band, f"{file}:{name}") for band in bands]
-            variables[name] = xr.concat(steps, "time", coords="minimal", compat="override")
-        else:
-            variables |= {f"{name}_{i}": b.rename(f"{name}_{i}") for i, b in enumerate(bands, 1)}
-    return variables
-
-
-def _bands(file: Path) -> Iterator[xr.DataArray]:
-    import rasterio  # Slow to load, and NetCDF does without it.
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        raster = rasterio.open(file, driver="GTiff")
-    with raster:
-        transform = raster.transform
-        if transform.is_identity and not raster.crs:
-            raise InputError(f"{file} is not georeferenced. Export it as a GeoTIFF with its CRS.")
-        if transform.b or transform.d:
-            raise InputError(f"{file} is rotated. Turn it north-up first, as gdalwarp does.")
-        x = transform.c + transform.a * (np.arange(raster.width) + 0.5)
-        y = transform.f + transform.e * (np.arange(raster.height) + 0.5)
-        for i, band in enumerate(raster.indexes):
-            if raster.colorinterp[i].name == "alpha":
-                continue
-            attrs = _band_attributes(raster.tags(band))
-            attrs |= {"scale_factor": raster.scales[i], "add_offset": raster.offsets[i]}
-            if raster.units[i]:
-                attrs["units"] = raster.units[i]
-            if raster.crs:
-                attrs["crs"] = raster.crs.to_wkt()
-            stored = raster.read(band, masked=True)
-            values = np.where(np.ma.getmaskarray(stored), np.float32("nan"), stored.data)
-            name, coords = raster.descriptions[i], {"y": y, "x": x}
-            if dated := _DATED_BAND.fullmatch(name or ""):
-                name, coords["time"] = dated[1], pd.Timestamp(dated[2])
-            data = xr.DataArray(values, coords, ("y", "x"), name=name or file.stem, attrs=attrs)
-            data.encoding["dtype"] = stored.dtype
-            yield data
-
-
-def _band_attributes(tags: dict[str, str]) -> dict[str, Any]:
-    """The CF attributes among a band's tags, where numbers are kept as text."""
-    words = ("units", "long_name", "standard_name", "flag_meanings")
-    attrs: dict[str, Any] = {key: tags[key] for key in words if key in tags}
-    for key in tags.keys() & {"valid_range", "valid_min", "valid_max", "flag_values"}:
-        numbers = np.array(re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", tags[key]), dtype=float)
-        attrs[key] = numbers.item() if numbers.size == 1 else numbers
-    return attrs
+def _box(extent: Sequence[float]) -> Window:
+    try:
+        west, south, east, north = map(float, extent)
+    except (TypeError, ValueError):
+        west = south = east = north = np.nan
+    if -180 <= east < west <= 360:  # across the seam of the longitudes
+        east += 360
+    if not (-np.inf < west < east < np.inf and -np.inf < south < north < np.inf):
+        raise InputError(
+            f"The extent is {extent!r}. Give west, south, east and north in the raster's CRS."
+        )
+    return Window(np.linspace((west, south), (east, north), 1000), exact=True)

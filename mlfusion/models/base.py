@@ -149,6 +149,7 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         *,
         resolution: float | None = None,
         extent: Sequence[float] | None = None,
+        mask: Any = None,
         confidence_level: float = 0.9,
         quantiles: ArrayLike = (),
         exceeds: float | None = None,
@@ -166,6 +167,9 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
             In place of `like`, the size of a cell in metres.
         extent : (west, south, east, north), optional
             With `resolution`, the area in `crs`. By default the sensors' box plus 10%.
+        mask : path, mapping or object with ``__geo_interface__``, optional
+            GeoJSON polygons. Cells whose centres lie outside stay missing, and their box is
+            the default `extent`.
         confidence_level : float, default 0.9
         quantiles : array-like, optional
             Adds a variable such as ``quantile_0.25`` for each, as from `predict_quantiles`.
@@ -179,7 +183,7 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
             otherwise (time, y, x), and with their CRS and units.
         """
         tables = self._tables(quantiles, exceeds)
-        return self._map(tables, like, time, resolution, extent, confidence_level)
+        return self._map(tables, like, time, resolution, extent, mask, confidence_level)
 
     def predict_zones(
         self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
@@ -219,6 +223,7 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         time: Any,
         resolution: float | None,
         extent: Sequence[float] | None,
+        mask: Any,
         confidence_level: float,
     ) -> xr.Dataset:
         """Lay out a map and fill it, with this model's intervals or a calibrator's."""
@@ -228,7 +233,7 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         projection, sites = self.frame_.projection, self.readings_.native[self.readings_.places[0]]
         return draw_map(
             lambda places: predict_table(places, confidence_level),
-            lattice_around(sites, projection, like, resolution, extent),
+            lattice_around(sites, projection, like, resolution, extent, mask),
             projection.crs,
             self.steps(time) if self.frame_.timed or time is not None else None,
             units=self.units_,

@@ -15,7 +15,8 @@ from mlfusion.core.frame import RESERVED, Frame
 from mlfusion.core.grid import Grid
 from mlfusion.core.rows import Rows
 from mlfusion.features.grids import GridCells, check_overlap
-from mlfusion.io.grids import open_grids
+from mlfusion.io.grid_windows import Window
+from mlfusion.io.grids import covering, open_grids
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,10 @@ class Covariates:
         cls, frame: Frame, rows: Rows, grids: Any, known: Iterable[str] | None
     ) -> Covariates:
         """Sort the training table's columns, and check the grids against its rows."""
+        window = Window.of(rows)
         opened = {
-            f"{name}_grid" if name in RESERVED else name: grid
-            for name, grid in open_grids(grids).items()
+            f"{name}_grid" if name in RESERVED else name: covering(grid, window)
+            for name, grid in open_grids(grids, window).items()
         }
         for name, grid in opened.items():
             if grid.timed and not frame.timed:

@@ -18,9 +18,10 @@ from mlfusion.core.progress import reporting, track
 from mlfusion.core.raster import with_crs
 from mlfusion.core.rows import Rows
 from mlfusion.core.timestamps import parse_times
-from mlfusion.models.lattice import MOST_CELLS, Lattice
+from mlfusion.models.lattice import Lattice
 
 BLOCK_ROWS = 200_000
+MOST_VALUES = 200_000_000
 _MOST_STEPS = 1_000_000
 
 
@@ -62,6 +63,15 @@ def _usual_delay(readings: Rows) -> np.timedelta64:
     return min(usual, np.timedelta64(27, "D")) if axis.unit == "M" else usual
 
 
+def check_size(steps: int, count: int, of: str = "cells", most: int = MOST_VALUES) -> None:
+    """Refuse a result with more than `most` values in one variable."""
+    if steps * count > most:
+        raise InputError(
+            f"{steps:,} steps of {count:,} {of} pass the limit of {most:,} values. "
+            f"Check the dates, and ask for a shorter period or fewer {of}."
+        )
+
+
 def draw_map(
     predict: Callable[[pd.DataFrame], pd.DataFrame],
     lattice: Lattice,
@@ -89,11 +99,7 @@ def draw_map(
     stamps = np.zeros(1, dtype="datetime64[ns]") if times is None else times
     shape = len(stamps), len(lattice.y), len(lattice.x)
     n_cells = shape[1] * shape[2]
-    if len(stamps) * n_cells > MOST_CELLS:
-        raise InputError(
-            f"{len(stamps):,} steps of {n_cells:,} cells pass the limit of {MOST_CELLS:,} values. "
-            "Ask for a shorter period or a coarser map."
-        )
+    check_size(len(stamps), n_cells)
     layers: dict[str, np.ndarray] = {
         name: np.full((len(stamps), n_cells), np.nan, dtype=np.float32)
         for name in ("prediction", "lower", "upper")
@@ -105,6 +111,8 @@ def draw_map(
     for start, first in track(blocks, "Mapping", len(blocks)):
         cells = np.arange(start, min(start + BLOCK_ROWS, n_cells))
         cells = cells if lattice.wanted is None else cells[lattice.wanted.ravel()[cells]]
+        if not cells.size:
+            continue
         centres = np.column_stack([lattice.x[cells % shape[2]], lattice.y[cells // shape[2]]])
         when = stamps[first : first + n_steps]
         places = pd.DataFrame(

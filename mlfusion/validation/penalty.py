@@ -119,7 +119,7 @@ def choose_penalty(
     check_level(confidence_level)
     check_whole(1, workers=workers, cases=1 if cases is None else cases)
     check_whole(0, random_state=random_state)
-    estimator, settings = prepared(estimator)
+    estimator, settings = prepared(estimator, X)
     if not set(_CANDIDATE) <= set(estimator.get_params()):
         raise InputError(f"Model {settings.model_name!r} has no penalty. Choose fusion or xgboost.")
     if not len(n_estimators):

@@ -100,7 +100,7 @@ def sweep(
     check_whole(1, trials=trials, workers=workers)
     check_whole(0, random_state=random_state)
     level, seed = float(confidence_level), int(random_state)
-    estimator, settings = prepared(estimator)
+    estimator, settings = prepared(estimator, X)
     sample = Sample.of(X, y, estimator.crs)
     tuning, kept_back = sample.keep_back(seed)
     tunes_model = bool(searches.model_space(estimator))

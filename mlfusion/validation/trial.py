@@ -16,6 +16,7 @@ from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import CalibrationWarning, InputError
 from mlfusion.core.progress import reporting, track
 from mlfusion.core.scores import CRPS_SHARES, covered, crps
+from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import open_grids
 from mlfusion.models.base import PointModel
 from mlfusion.models.calibrated import CalibratedModel
@@ -76,7 +77,7 @@ def point_model(model: Any) -> PointModel | None:
 def without_each_grid(model: Any, X: pd.DataFrame) -> dict[str, Any]:
     """Return, by the name of each grid, the model of a user who lacks that grid."""
     inner: Any = point_model(model)
-    grids = open_grids(inner.grids)
+    grids = open_grids(inner.grids, Window.around(X, inner.crs))
     twins = {name: clone(model) for name in grids}
     for name, twin in twins.items():
         lacking: Any = point_model(twin)
@@ -104,7 +105,8 @@ def _as_on_a_map(X: pd.DataFrame, model: Any) -> pd.DataFrame:
     """Withhold the columns for which a map would have only the grid of the same name."""
     if (inner := point_model(model)) is None:
         return X
-    gridded = set(open_grids(inner.grids)) - {*_known(inner), "sensor", "time", "x", "y"}
+    grids = open_grids(inner.grids, Window.around(X, inner.crs))
+    gridded = set(grids) - {*_known(inner), "sensor", "time", "x", "y"}
     return X.drop(columns=list(gridded), errors="ignore")
 
 

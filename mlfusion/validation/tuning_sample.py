@@ -16,6 +16,7 @@ from mlfusion.core.folds import deal_units
 from mlfusion.core.frame import Frame
 from mlfusion.core.rows import Rows
 from mlfusion.core.scores import interval_score, measure
+from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import open_grids
 from mlfusion.models.registry import MODELS
 from mlfusion.validation.bootstrap import FEWEST_SENSORS, SensorBootstrap
@@ -79,7 +80,7 @@ def check_whole(least: int, **numbers: Any) -> None:
             raise InputError(f"{name} must be a whole number from {least} up, not {number!r}.")
 
 
-def prepared(estimator: Any) -> tuple[Any, Settings]:
+def prepared(estimator: Any, X: pd.DataFrame) -> tuple[Any, Settings]:
     """Return a copy whose grids are read once for all, and how it differs from its defaults."""
     names = [name for name, kind in MODELS.items() if type(estimator) is kind]
     if not names:
@@ -93,7 +94,8 @@ def prepared(estimator: Any) -> tuple[Any, Settings]:
         for key, value in estimator.get_params(deep=False).items()
         if key not in RUN_SETTINGS and value != defaults[key]
     }
-    copy = clone(estimator).set_params(grids=open_grids(estimator.grids))
+    grids = open_grids(estimator.grids, Window.around(X, estimator.crs))
+    copy = clone(estimator).set_params(grids=grids)
     return copy, Settings(names[0], changed)
 
 

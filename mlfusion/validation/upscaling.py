@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -18,6 +18,7 @@ from mlfusion.core.grid import Grid
 from mlfusion.core.raster import with_crs
 from mlfusion.core.rows import Rows
 from mlfusion.features.grids import check_overlap
+from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import open_grids
 from mlfusion.io.polygons import read_polygons
 from mlfusion.models.blocks import krige_blocks, settle_nodes
@@ -119,6 +120,7 @@ def upscale(
     _check_counts(min_sensors, nodes)
     frame, rows = checked_readings(readings, settings.get("crs"))
     product = None if like is None else _open_product(like, rows)
+    settings["grids"] = open_grids(settings.get("grids"), Window.of(rows))
     model = build_variant(variant, product, settings)
     areas: Pixels | Polygons
     if polygons is not None:
@@ -181,7 +183,7 @@ def _check_counts(min_sensors: int, nodes: int | None) -> None:
 
 
 def _open_product(like: Any, rows: Rows) -> Grid:
-    grids = open_grids(like)
+    grids = open_grids(like, Window.of(rows))
     if len(grids) != 1:
         raise InputError(
             f"The product has the variables {', '.join(grids)}. Choose one, as in FILE:VARIABLE."
@@ -190,8 +192,8 @@ def _open_product(like: Any, rows: Rows) -> Grid:
     if product.categorical:
         raise InputError(f"The product {product.name!r} holds classes. Give one of quantities.")
     # Only the cells matter here: the product's times and gaps have messages of their own.
-    cells = np.zeros(product.values.shape[-2:], dtype=np.float32)
-    check_overlap(Grid(product.name, cells, product.x, product.y, product.crs), rows)
+    whole = product.whole
+    check_overlap(replace(whole, values=np.broadcast_to(np.float32(0), whole.values.shape)), rows)
     return product
 
 

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from mlfusion.core.errors import InputError
@@ -35,3 +37,14 @@ def test_a_failure_keeps_the_old_file_and_leaves_nothing_else(tmp_path, failure,
 def test_a_bad_destination_is_refused(tmp_path, name, message):
     with pytest.raises(InputError, match=message):
         check_destination(tmp_path / name, [".nc"])
+
+
+@pytest.mark.parametrize("platform", [sys.platform, "one that cannot swap"])
+def test_a_folder_takes_the_place_of_another(tmp_path, monkeypatch, platform):
+    monkeypatch.setattr(sys, "platform", platform)
+    target = tmp_path / "out.zarr"
+    for name in ("old", "new"):
+        with atomic_path(target) as temporary:
+            temporary.mkdir()
+            (temporary / name).touch()
+    assert sorted(tmp_path.rglob("*")) == [target, target / "new"]

@@ -149,6 +149,7 @@ class FusionForecaster(TableEstimator):
         *,
         resolution: float | None = None,
         extent: Sequence[float] | None = None,
+        mask: Any = None,
         confidence_level: float = 0.9,
     ) -> xr.Dataset:
         """Forecast a map for each step of the horizon; see `FusionRegressor.predict_grid`."""
@@ -158,7 +159,7 @@ class FusionForecaster(TableEstimator):
         projection, sites = run.frame.projection, np.unique(run.outlook.rows.native, axis=0)
         return draw_map(
             lambda places: run.elsewhere(places, confidence_level),
-            lattice_around(sites, projection, like, resolution, extent),
+            lattice_around(sites, projection, like, resolution, extent, mask),
             projection.crs,
             run.times,
             units=self.units_,

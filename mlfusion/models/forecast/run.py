@@ -17,6 +17,7 @@ from mlfusion.core.frame import Frame
 from mlfusion.core.rows import Rows
 from mlfusion.core.timestamps import parse_times
 from mlfusion.features.gaps import count_steps
+from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import open_grids
 from mlfusion.models.base import check_mappable, checked_bounds
 from mlfusion.models.covariates import Covariates
@@ -58,7 +59,7 @@ class Run:
         self.X, self.y = X[~later][past.step >= first], y[~later][past.step >= first]
         past = past[past.step >= first]
         self.times = select_steps(past.axis.start(origin + 1 + np.arange(settings.horizon)), past)
-        self.grids = open_grids(settings.grids)
+        self.grids = open_grids(settings.grids, Window.of(past))
         covariates = Covariates.settle(self.frame, past, self.grids, self.frame.levels)
         self.static = self._static(past)
 
