@@ -89,8 +89,8 @@ class Kernel:
             centre = np.zeros(len(total))
             if self.bias:
                 centre = trust * search.quantiles(table, kernels, total / 2)
-            # The target's own score is one among the local and the borrowed witnesses.
-            share = level * (1 + 1 / np.minimum(size + self.shrinkage, count))
+            # The target's own score is one more witness; the global part has counted its share.
+            share = level * (1 + trust / np.minimum(size + self.shrinkage, count))
             local = search.radii(table, kernels, centre, share * size)
             usable = np.isfinite(local) & (total > 0)
             band.centre[tile] = np.where(usable, centre, 0)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
@@ -15,6 +15,7 @@ from mlfusion.core.rows import Rows
 
 MOST_SITES = 10_000
 MOST_CELLS = 200_000_000
+_CACHED = 200_000  # weights at a time
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,8 @@ class Targets:
 
     Attributes
     ----------
-    distance : ndarray of shape (n_places, n_sites)
-        Metres from each distinct place to each site.
+    xy : ndarray of shape (n_places, 2)
+        The distinct places, in metres.
     own : ndarray of shape (n_places,)
         The panel's column for a place that is one of its training sites, else -1.
     place : ndarray of shape (n,)
@@ -33,19 +34,34 @@ class Targets:
         Each row's line in the panel, or -1 if the panel lacks its step.
     """
 
-    distance: Floats
+    xy: Floats
     own: Integers
     place: Integers
     step: Integers
 
-    def weigh(self, weights: Floats, table: Floats) -> Floats:
-        """Sum ``weights[place] * table[step]`` over the sites; NaN where the step is lacking."""
-        steps, line = np.unique(self.step, return_inverse=True)
-        if len(steps) * len(weights) <= 20 * len(line):
-            total = (table[steps] @ weights.T)[line, self.place]
-        else:
-            total = np.einsum("ij,ij->i", weights[self.place], table[self.step])
-        return np.where(self.step < 0, np.nan, total)
+    def weigh(self, weights: Callable[[slice], Floats], table: Floats) -> Floats:
+        """Sum weights times ``table[step]`` over the sites; NaN where the step is lacking.
+
+        `table` has shape (n_steps, n_sites, k), and the result (n, k). `weights` gives those of
+        a slice of the places, and is asked for few enough to stay in the processor's cache.
+        """
+        result, order = (
+            np.empty((len(self.step), table.shape[2])),
+            np.argsort(self.place, kind="stable"),
+        )
+        size = max(64, _CACHED // table.shape[1])
+        starts = range(0, len(self.xy), size)
+        for start, rows in zip(
+            starts, np.split(order, np.searchsorted(self.place[order], starts[1:])), strict=True
+        ):
+            block, place = weights(slice(start, start + size)), self.place[rows] - start
+            steps, line = np.unique(self.step[rows], return_inverse=True)
+            if len(steps) * len(block) <= 20 * len(rows):
+                result[rows] = (block @ table[steps])[line, place]
+            else:
+                result[rows] = (block[place, None] @ table[self.step[rows]])[:, 0]
+        result[self.step < 0] = np.nan
+        return result
 
     def timeless(self) -> Targets:
         """Return the same places for a panel of one line."""
@@ -106,10 +122,8 @@ class Panel:
     def locate(self, rows: Rows) -> Targets:
         """Find rows in the panel. Training rows are marked, so that fields leave them out."""
         first, place = rows.places
-        distance = cdist(rows.xy[first], self.xy)
-        return Targets(
-            distance, _position(self.sites, rows.site[first]), place, self.line(rows.step)
-        )
+        own = _position(self.sites, rows.site[first])
+        return Targets(rows.xy[first], own, place, self.line(rows.step))
 
 
 def _position(ascending: Integers, wanted: Integers) -> Integers:

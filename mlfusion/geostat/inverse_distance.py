@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.panel import Panel, Targets
-
-_EPSILON = 0.1  # metres added to each distance, so that a site's own place has a finite weight
+from mlfusion.geostat.kernels import inverse_power
 
 
 class Neighbourhood(NamedTuple):
@@ -48,24 +49,33 @@ def inverse_distance(
         Metres. Sites much closer than this count as this far, which rounds off the peak
         that the surface would otherwise have at each of them.
     """
-    distance = np.sqrt(targets.distance**2 + nearest**2) if nearest else targets.distance
-    weights = (distance + _EPSILON) ** -power
-    trained = np.flatnonzero(targets.own >= 0)
-    weights[trained] *= panel.units != panel.units[targets.own[trained], None]
+    unit = np.where(targets.own >= 0, panel.units[targets.own], -1)
+
+    def weights(part: slice) -> Floats:
+        shape = float(power), float(nearest)
+        return inverse_power(targets.xy[part], panel.xy, unit[part], panel.units, *shape)
 
     # Only the steps in use are touched, so that a map costs the same for any length of record.
     steps, line = np.unique(targets.step, return_inverse=True)
     values = np.where(steps[:, None] < 0, np.nan, values[steps])
-    targets = Targets(targets.distance, targets.own, targets.place, line)
+    targets = replace(targets, step=line)
     present = ~np.isnan(values)
     level = np.where(present.any(axis=1), np.where(present, values, np.inf).min(axis=1), 0)
     excess = np.where(present, values - level[:, None], 0)
     if n_neighbors is None or n_neighbors >= values.shape[1]:
-        total, first, second = (
-            targets.weigh(weights, t) for t in (present * 1.0, excess, excess**2)
-        )
+        table = np.dstack([present, excess, excess**2])
+        if power:
+            total, first, second = targets.weigh(weights, table).T
+        else:  # the step's sums, less those of the row's own unit
+            sums, own = table.sum(axis=1)[line], unit[targets.place]
+            if (own >= 0).any():
+                by_unit = np.zeros((panel.units.max() + 2, len(steps), 3))
+                np.add.at(by_unit, panel.units, table.transpose(1, 0, 2))
+                sums -= by_unit[own, line]
+            total, first, second = sums.T
     else:
-        total, first, second = _nearest_sums(weights, present, excess, targets, n_neighbors)
+        every, distance = weights(slice(None)), cdist(targets.xy, panel.xy)
+        total, first, second = _nearest_sums(every, distance, excess, present, targets, n_neighbors)
     total = np.where(total > 0, total, np.nan)
     mean = first / total
     spread = np.sqrt(np.maximum(second / total - mean**2, 0))
@@ -73,10 +83,10 @@ def inverse_distance(
 
 
 def _nearest_sums(
-    weights: Floats, present: np.ndarray, values: Floats, targets: Targets, n_neighbors: int
+    weights: Floats, distance: Floats, values: Floats, present: Mask, targets: Targets, count: int
 ) -> Floats:
     """Sum the weights times 1, the values and their squares over each row's nearest readings."""
-    order = np.argsort(np.where(weights > 0, targets.distance, np.inf), axis=1, kind="stable")
+    order = np.argsort(np.where(weights > 0, distance, np.inf), axis=1, kind="stable")
     sums = np.zeros((3, len(targets.step)))
     found = np.zeros(len(targets.step), dtype=int)
     rows = np.flatnonzero(present.sum(axis=1)[targets.step])
@@ -86,6 +96,6 @@ def _nearest_sums(
         weight, value = weights[place, site] * present[step, site], values[step, site]
         sums[:, rows] += weight, weight * value, weight * value**2
         found[rows] += weight > 0
-        if not (rows := rows[found[rows] < n_neighbors]).size:
+        if not (rows := rows[found[rows] < count]).size:
             break
     return sums

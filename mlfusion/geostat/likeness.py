@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlfusion.core.arrays import Floats
+from mlfusion.geostat import kernels
 from mlfusion.geostat.pooled_likelihood import PooledLikelihood
 
 _INDEPENDENT_STEPS = 30
@@ -52,20 +53,11 @@ class LikenessCovariance:
     relevance: Floats
     nugget: Floats
 
-    def between(self, distance: Floats, traits: Floats, others: Floats) -> Floats:
-        """Return the covariances, without the nugget, of places at distances of shape (n, m)."""
-        result = _matern(distance, self.range)
-        if traits.shape[1]:
-            weighted = traits * self.relevance
-            likeness = weighted @ others.T
-            likeness -= (weighted * traits).sum(axis=1, keepdims=True) / 2
-            likeness -= others**2 @ self.relevance / 2
-            np.exp(likeness, out=likeness)
-            result += likeness * (self.both * result + self.alike) - self.both * result
-            result += (traits * self.slopes) @ others.T
-        if self.broad:
-            result += self.broad * _matern(distance, self.broad_range)
-        return result
+    def between(self, places: Floats, sites: Floats, traits: Floats, others: Floats) -> Floats:
+        """Return the covariances, without the nugget, of places and sites with those traits."""
+        shape = tuple(map(float, (self.range, self.broad_range, self.both, self.broad, self.alike)))
+        traits, others = np.ascontiguousarray(traits), np.ascontiguousarray(others)
+        return kernels.likeness(places, sites, traits, others, shape, self.slopes, self.relevance)
 
 
 def fit_likeness(xy: Floats, values: Floats, traits: Floats) -> LikenessCovariance:
@@ -143,7 +135,4 @@ class LikenessCost:
 
 
 def _matern(distance: Floats, reach: float) -> Floats:
-    lag = distance * (-1 / reach)
-    result = np.exp(lag)
-    result *= np.subtract(1, lag, out=lag)
-    return result
+    return (1 + distance / reach) * np.exp(-distance / reach)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlfusion.core.arrays import Floats
+from mlfusion.geostat.kernels import exponential
 from mlfusion.geostat.pooled_likelihood import PooledLikelihood
 
 _INDEPENDENT_STEPS = 10
@@ -36,9 +37,9 @@ class PooledCovariance:
         """Return the spatial part at distances in metres."""
         return np.exp(distance * (-1 / self.range))
 
-    def between(self, distance: Floats, traits: Floats, others: Floats) -> Floats:
-        """Return the same, for `StepKriging`; the places' traits play no part."""
-        return self.spatial(distance)
+    def between(self, places: Floats, sites: Floats, traits: Floats, others: Floats) -> Floats:
+        """Return the same between places and sites, whose traits play no part."""
+        return exponential(places, sites, self.range)
 
 
 def fit_pooled(xy: Floats, values: Floats) -> PooledCovariance:

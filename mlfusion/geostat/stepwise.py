@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.panel import Panel, Targets
@@ -46,12 +45,12 @@ class StepKriging:
         traits: Floats | None = None,
     ) -> None:
         self.traits = np.zeros((len(panel.xy), 0)) if traits is None else traits
-        self.covariance = covariance
+        self.covariance, self.xy = covariance, panel.xy
         self.dual = np.zeros(values.shape)
         self.constant = np.full((len(values), values.shape[2]), np.nan)
         self.left_out = np.full(values.shape, np.nan)
 
-        signal = covariance.between(cdist(panel.xy, panel.xy), self.traits, self.traits)
+        signal = covariance.between(panel.xy, panel.xy, self.traits, self.traits)
         units, sizes = np.unique(panel.units, return_counts=True)
         moved = [panel.units == unit for unit in units[sizes > 1]]
         for present, steps in patterns(~np.isnan(values[:, :, 0])):
@@ -97,12 +96,14 @@ class StepKriging:
             by_place = np.empty((len(targets.own), traits.shape[1]))
             by_place[targets.place] = traits
             if (by_place[targets.place] != traits).any():
-                distance, by_place = targets.distance[targets.place], traits
-                targets = replace(targets, distance=distance, own=own, place=np.arange(len(own)))
-            weights = self.covariance.between(targets.distance, by_place, self.traits)
-            fresh = self.constant[targets.step]
-            for variable in range(fresh.shape[1]):
-                fresh[:, variable] += targets.weigh(weights, self.dual[:, :, variable])
+                xy, by_place = targets.xy[targets.place], traits
+                targets = replace(targets, xy=xy, own=own, place=np.arange(len(own)))
+
+            def weights(part: slice) -> Floats:
+                places = targets.xy[part]
+                return self.covariance.between(places, self.xy, by_place[part], self.traits)
+
+            fresh = self.constant[targets.step] + targets.weigh(weights, self.dual)
             result[own < 0] = fresh[own < 0]
         result[targets.step < 0] = np.nan
         return result

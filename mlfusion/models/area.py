@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.rows import Rows
+from mlfusion.geostat.kernels import any_within
 
 _MOST_ROWS = 1000
 
@@ -56,16 +57,12 @@ class Area:
 
     def holds(self, rows: Rows) -> Mask:
         """Say which rows lie inside. None does that lacks a covariate the sensors always had."""
-        points, inside = self._points(rows), np.empty(len(rows), dtype=bool)
-        half = (self.points**2).sum(axis=1) / 2
-        for start in range(0, len(rows), 256):  # few enough to stay in the processor's cache
-            tile = points[start : start + 256]
-            square = (tile**2).sum(axis=1) + 2 * (half - tile @ self.points.T).min(axis=1)
-            inside[start : start + 256] = square <= self.limit**2 + 1e-12
+        inside = any_within(self._points(rows), self.points, self.limit + 1e-9)
         return inside & rows.covariates[self.complete].notna().all(axis=1).to_numpy()
 
     def _points(self, rows: Rows) -> Floats:
-        return np.nan_to_num((np.hstack(self._predictors(rows)) - self.centre) * self.weight)
+        points = (np.hstack(self._predictors(rows)) - self.centre) * self.weight
+        return np.ascontiguousarray(np.nan_to_num(points))
 
     def _predictors(self, rows: Rows) -> list[Floats]:
         """Return the columns of the place and of each covariate; a category has one a level."""

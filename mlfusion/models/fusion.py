@@ -17,10 +17,17 @@ from mlfusion.models.calibration import Guess
 from mlfusion.models.design import Design, as_matrix
 from mlfusion.models.surroundings import Around, Surroundings
 from mlfusion.models.trees import BoostedModel
-from mlfusion.models.trend import KrigedTrend
+from mlfusion.models.trend import KrigedTrend, RootTrend
 
 # Each member's weight before any evidence.
-MEMBERS = {"kriging": 0.2, "trend": 0.25, "boosted": 0.35, "idw": 0.2, "step mean": 0.0}
+MEMBERS = {
+    "kriging": 0.15,
+    "trend": 0.1,
+    "root trend": 0.3,
+    "boosted": 0.3,
+    "idw": 0.15,
+    "step mean": 0.0,
+}
 # The share of a sensor's lasting error that is hidden from the trees. It is one witness however
 # often it is repeated, and trees that saw all of it would learn each sensor by heart.
 _HIDDEN = 0.6
@@ -115,7 +122,8 @@ class _Members:
     ) -> None:
         self.design = design
         self.kriging = KrigedField()._learn(rows)
-        self.trend = KrigedTrend(rows, as_matrix(design.known(rows), len(rows)))
+        known = as_matrix(design.known(rows), len(rows))
+        self.trend, self.root_trend = KrigedTrend(rows, known), RootTrend(rows, known)
         self.observed = bool(pixels)
         _, trend, features = self._features(with_nodes, surroundings.around(with_nodes))
         self.feature_names = list(features)
@@ -130,7 +138,8 @@ class _Members:
     def predict(self, rows: Rows, around: Around) -> Guess:
         kriged, trend, features = self._features(rows, around)
         boosted = trend + self.trees.predict(as_matrix(features, len(rows)))
-        members = np.column_stack([kriged, trend, boosted, around.mean, around.step_mean])
+        root = self.root_trend.predict(rows, as_matrix(self.design.known(rows), len(rows)))
+        members = np.column_stack([kriged, trend, root, boosted, around.mean, around.step_mean])
         missed = self.misses.around(rows, rounding=2)
         hints = missed.mean, missed.step_mean, abs(features["lasting offset (departure)"])
         return Guess(members, around, np.column_stack(hints))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -116,6 +117,30 @@ class KrigedTrend:
                 self.changing.append(column)
                 changing.append(table.filled(np.nan))
         return np.reshape(traits, (len(traits), len(self.panel.xy))).T, changing
+
+
+class RootTrend:
+    """A second opinion: the trend of the readings' square roots, with the place among its traits.
+
+    On that scale one downpour or plume sways its neighbours less, and a place's offset grows with
+    the level. Taking x and y as traits lets the covariance reach further one way than the other.
+    """
+
+    def __init__(self, rows: Rows, design: Floats) -> None:
+        self.least, self.gain = float(rows.value.min()), 1.0
+        self.trend = KrigedTrend(self.roots(rows), np.hstack([design, rows.xy]))
+        # Squaring a mean of roots falls short of the mean.
+        excess = (self.predict(rows, design) - self.least).mean()
+        self.gain = float(np.mean(rows.value - self.least) / excess) if excess > 0 else 1.0
+
+    def roots(self, rows: Rows) -> Rows:
+        """Return the rows on the scale that is kriged."""
+        return replace(rows, value=np.sqrt((rows.value - self.least).clip(0)))
+
+    def predict(self, rows: Rows, design: Floats) -> Floats:
+        """Predict any rows, in the readings' units."""
+        root = self.trend.predict(rows, np.hstack([design, rows.xy])).prediction
+        return self.least + self.gain * root.clip(0) ** 2
 
 
 def _within_slopes(error: Floats, departures: Floats) -> Floats:

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from mlfusion.core.frame import Frame
 from mlfusion.core.panel import Panel
 from mlfusion.geostat.inverse_distance import inverse_distance
+from mlfusion.geostat.kernels import exponential
 from mlfusion.geostat.likeness import LikenessCost, LikenessCovariance, fit_likeness
 from mlfusion.geostat.pooled import fit_pooled
 from mlfusion.geostat.stepwise import StepKriging
@@ -69,7 +70,7 @@ def test_inverse_distance_equals_a_loop(gappy, n_neighbors, training):
         known = others(rows, targets, i)
         distance = cdist(known.xy, targets.xy[[i]])[:, 0]
         near = np.argsort(distance)[:n_neighbors]
-        weights = (distance[near] + 0.1) ** -2
+        weights = np.hypot(distance[near], 0.1) ** -2
         mean = np.average(known.value[near], weights=weights)
         variance = np.average((known.value[near] - mean) ** 2, weights=weights)
         assert (fast.mean[i], fast.spread[i]) == pytest.approx((mean, variance**0.5), abs=1e-6)
@@ -88,9 +89,9 @@ def test_the_likelihoods_gradient_matches_finite_differences(n_steps):
 def test_the_fit_finds_the_trait_that_matters_and_the_erratic_sensor():
     random = np.random.default_rng(0)
     xy, traits = random.uniform(0, 1e4, (40, 2)), random.normal(size=(40, 2))
-    truth = LikenessCovariance(3e3, 1, 1, 0, 0, np.zeros(2), np.array([2, 0]), np.full(40, 0.1))
+    truth = LikenessCovariance(3e3, 1, 1, 0, 0, np.zeros(2), np.array([2.0, 0]), np.full(40, 0.1))
     truth.nugget[7] = 3
-    root = np.linalg.cholesky(truth.between(cdist(xy, xy), traits, traits) + np.diag(truth.nugget))
+    root = np.linalg.cholesky(truth.between(xy, xy, traits, traits) + np.diag(truth.nugget))
     fitted = fit_likeness(xy, random.normal(size=(100, 40)) @ root.T, traits)
     assert fitted.relevance[0] > 20 * fitted.relevance[1]
     assert fitted.nugget[7] > 5 * np.median(fitted.nugget)
@@ -117,3 +118,15 @@ def test_a_step_outside_the_record_is_missing(gappy):
     kriging = StepKriging(fit_pooled(panel.xy, values), panel, values[..., None])
     assert np.isnan(kriging.predict(panel.locate(late))).all()
     assert np.isfinite(kriging.predict(panel.locate(rows))).all()
+
+
+def test_the_vectorised_exponential_equals_numpys():
+    places = np.column_stack([np.geomspace(1e-9, 1e4, 500), np.zeros(500)])
+    fast = exponential(places, np.zeros((1, 2)), 1.0)[:, 0]
+    np.testing.assert_allclose(fast, np.exp(-places[:, 0]), rtol=0, atol=1e-13)
+
+
+def test_a_power_of_zero_gives_the_mean_of_the_other_units(gappy):
+    _, rows, panel, values = gappy
+    fast = inverse_distance(panel, values, panel.locate(rows), power=0).mean
+    np.testing.assert_allclose(fast, [others(rows, rows, i).value.mean() for i in range(len(rows))])

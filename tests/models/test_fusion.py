@@ -21,7 +21,7 @@ def test_a_covariate_helps_only_where_it_is_declared_known(network):
     known, unknown = FusionRegressor(known=["clay"], n_folds=4), FusionRegressor(n_folds=4)
     assert rmse(known, X, y, new) < 0.8 * rmse(unknown, X, y, new)
     np.testing.assert_array_equal(unknown.predict(X.assign(clay=99)), unknown.predict(X))
-    assert known.weights_[["trend", "boosted"]].sum() > 0.7
+    assert known.weights_[["trend", "root trend", "boosted"]].sum() > 0.7
     for strange in (99, np.nan):
         assert not known.predict_table(X.assign(clay=strange))["supported"].any()
 
