@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +14,6 @@ from mlfusion.core.rows import Rows
 
 MOST_SITES = 10_000
 MOST_CELLS = 200_000_000
-_CACHED = 200_000  # weights at a time
 
 
 @dataclass(frozen=True)
@@ -38,30 +36,6 @@ class Targets:
     own: Integers
     place: Integers
     step: Integers
-
-    def weigh(self, weights: Callable[[slice], Floats], table: Floats) -> Floats:
-        """Sum weights times ``table[step]`` over the sites; NaN where the step is lacking.
-
-        `table` has shape (n_steps, n_sites, k), and the result (n, k). `weights` gives those of
-        a slice of the places, and is asked for few enough to stay in the processor's cache.
-        """
-        result, order = (
-            np.empty((len(self.step), table.shape[2])),
-            np.argsort(self.place, kind="stable"),
-        )
-        size = max(64, _CACHED // table.shape[1])
-        starts = range(0, len(self.xy), size)
-        for start, rows in zip(
-            starts, np.split(order, np.searchsorted(self.place[order], starts[1:])), strict=True
-        ):
-            block, place = weights(slice(start, start + size)), self.place[rows] - start
-            steps, line = np.unique(self.step[rows], return_inverse=True)
-            if len(steps) * len(block) <= 20 * len(rows):
-                result[rows] = (block @ table[steps])[line, place]
-            else:
-                result[rows] = (block[place, None] @ table[self.step[rows]])[:, 0]
-        result[self.step < 0] = np.nan
-        return result
 
     def timeless(self) -> Targets:
         """Return the same places for a panel of one line."""

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.panel import Panel, Targets
 from mlfusion.geostat.kernels import inverse_power
+from mlfusion.geostat.weighing import weigh
 
 
 class Neighbourhood(NamedTuple):
@@ -65,7 +66,7 @@ def inverse_distance(
     if n_neighbors is None or n_neighbors >= values.shape[1]:
         table = np.dstack([present, excess, excess**2])
         if power:
-            total, first, second = targets.weigh(weights, table).T
+            total, first, second = weigh(targets, weights, table).T
         else:  # the step's sums, less those of the row's own unit
             sums, own = table.sum(axis=1)[line], unit[targets.place]
             if (own >= 0).any():

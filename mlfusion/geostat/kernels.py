@@ -14,7 +14,7 @@ from numba import njit
 from mlfusion.core.arrays import Floats, Integers
 
 _EPSILON = 0.1  # metres, so that a site's own place has a finite weight
-_TAYLOR = tuple(1 / math.factorial(order) for order in range(11, -1, -1))
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(7, -1, -1))
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 

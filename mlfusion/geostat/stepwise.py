@@ -11,6 +11,7 @@ from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.panel import Panel, Targets
 from mlfusion.geostat.likeness import LikenessCovariance
 from mlfusion.geostat.pooled import PooledCovariance
+from mlfusion.geostat.weighing import weigh
 
 
 class StepKriging:
@@ -103,7 +104,7 @@ class StepKriging:
                 places = targets.xy[part]
                 return self.covariance.between(places, self.xy, by_place[part], self.traits)
 
-            fresh = self.constant[targets.step] + targets.weigh(weights, self.dual)
+            fresh = self.constant[targets.step] + weigh(targets, weights, self.dual)
             result[own < 0] = fresh[own < 0]
         result[targets.step < 0] = np.nan
         return result

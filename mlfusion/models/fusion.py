@@ -133,11 +133,14 @@ class _Members:
         target = with_nodes.value - np.pad(_HIDDEN * lasting, (0, len(with_nodes) - len(rows)))
         graph = {"coordinates": with_nodes.xy, "steps": with_nodes.step}
         matrix = as_matrix(features, len(with_nodes))
+        # Trees send a gap of a kind they never saw to one extreme, as where a grid ends.
+        self.usual = np.median(matrix, axis=0)
         self.trees = trees.fit(matrix, target, pixels=pixels, baseline=trend, **graph)
 
     def predict(self, rows: Rows, around: Around) -> Guess:
         kriged, trend, features = self._features(rows, around)
-        boosted = trend + self.trees.predict(as_matrix(features, len(rows)))
+        matrix = as_matrix(features, len(rows))
+        boosted = trend + self.trees.predict(np.where(np.isnan(matrix), self.usual, matrix))
         root = self.root_trend.predict(rows, as_matrix(self.design.known(rows), len(rows)))
         members = np.column_stack([kriged, trend, root, boosted, around.mean, around.step_mean])
         missed = self.misses.around(rows, rounding=2)

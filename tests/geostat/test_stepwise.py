@@ -5,13 +5,14 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.frame import Frame
-from mlfusion.core.panel import Panel
+from mlfusion.core.panel import Panel, Targets
 from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.kernels import exponential
 from mlfusion.geostat.likeness import LikenessCost, LikenessCovariance, fit_likeness
 from mlfusion.geostat.pooled import fit_pooled
 from mlfusion.geostat.stepwise import StepKriging
 from mlfusion.geostat.twoway import split_effects
+from mlfusion.geostat.weighing import weigh
 
 NUGGETS = np.linspace(0.1, 0.5, 9)
 COVARIANCE = LikenessCovariance(3e3, 9e3, 0.4, 0.5, 0.6, np.array([0.7]), np.array([2.0]), NUGGETS)
@@ -130,3 +131,12 @@ def test_a_power_of_zero_gives_the_mean_of_the_other_units(gappy):
     _, rows, panel, values = gappy
     fast = inverse_distance(panel, values, panel.locate(rows), power=0).mean
     np.testing.assert_allclose(fast, [others(rows, rows, i).value.mean() for i in range(len(rows))])
+
+
+@pytest.mark.parametrize("n_rows", [300, 20_000])
+def test_weighing_by_row_and_by_matrix_equal_a_plain_sum(n_rows):
+    random = np.random.default_rng(0)
+    weights, table = random.random((150, 700)), random.random((30, 700, 2))
+    place, step = random.integers(150, size=n_rows), random.integers(30, size=n_rows)
+    fast = weigh(Targets(weights[:, :2], -np.ones(150), place, step), weights.__getitem__, table)
+    np.testing.assert_allclose(fast, np.einsum("ps,tsk->ptk", weights, table)[place, step])

@@ -1,0 +1,50 @@
+"""Sum a table of steps by sites, with weights that depend only on the place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numba import njit
+
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.panel import Targets
+
+_CACHED = 50_000  # weights at a time
+# With more rows at each place than this, one matrix product beats a sum for each row.
+_MANY_ROWS = 16
+
+
+def weigh(targets: Targets, weights: Callable[[slice], Floats], table: Floats) -> Floats:
+    """Sum weights times ``table[step]`` over the sites; NaN where the step is lacking.
+
+    `table` has shape (n_steps, n_sites, k), and the result (n, k). `weights` gives those of a
+    slice of the places, and is asked for few enough to stay in the processor's cache.
+    """
+    steps, line = np.unique(targets.step, return_inverse=True)
+    table = np.ascontiguousarray(table[steps].transpose(0, 2, 1))
+    result, order = np.empty((len(line), table.shape[1])), np.argsort(targets.place, kind="stable")
+    size = max(64, _CACHED // table.shape[2])
+    starts = range(0, len(targets.xy), size)
+    parts = np.split(order, np.searchsorted(targets.place[order], starts[1:]))
+    for start, rows in zip(starts, parts, strict=True):
+        block, place = weights(slice(start, start + size)), targets.place[rows] - start
+        if len(rows) > len(block) * max(_MANY_ROWS, len(steps) / 4):
+            products = table.reshape(-1, table.shape[2]) @ block.T
+            result[rows] = products.reshape(*table.shape[:2], -1)[line[rows], :, place]
+        else:
+            _by_row(block, place, table, line, rows, result)
+    result[targets.step < 0] = np.nan
+    return result
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _by_row(
+    block: Floats, place: Integers, table: Floats, line: Integers, rows: Integers, result: Floats
+) -> None:
+    for i, row in enumerate(rows):
+        for k in range(table.shape[1]):
+            weights, values, total = block[place[i]], table[line[row], k], 0.0
+            for j in range(len(values)):
+                total += weights[j] * values[j]
+            result[row, k] = total
