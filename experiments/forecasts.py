@@ -68,7 +68,7 @@ def main() -> None:
     """Write forecasts.csv and forecasts.png."""
     arguments = parser(__doc__)
     arguments.add_argument("--origins", type=int, default=200, help="at the sensors")
-    arguments.add_argument("--map-origins", type=int, default=100, help="at held-out sensors")
+    arguments.add_argument("--map-origins", type=int, default=105, help="at held-out sensors")
     options = arguments.parse_args()
     warnings.simplefilter("ignore", DataWarning)
     figure = Figure(figsize=(10, 2.6 * len(options.sets)), layout="constrained")
