@@ -105,6 +105,11 @@ class FusionRegressor(BoostedModel):
         check_is_fitted(self, "calibration_")
         return pd.Series(self.calibration_.head.weights, index=list(MEMBERS), name="weight")
 
+    def predict_members(self, X: pd.DataFrame) -> pd.DataFrame:
+        """Predict as `predict` does, but with a column for each member in place of their blend."""
+        (members,) = self._in_tiles(lambda rows: (self.fitted_.guess(rows).members,), X)
+        return pd.DataFrame(members.clip(*self.bounds_), X.index, list(MEMBERS))
+
     def _learn(self, rows: Rows, surroundings: Surroundings) -> _Members:
         design = Design(rows, self.covariates_, None, "linear")
         return _Members(rows.labelled, design, surroundings, self._trees(), *self._with_nodes(rows))

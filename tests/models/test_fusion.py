@@ -22,6 +22,7 @@ def test_a_covariate_helps_only_where_it_is_declared_known(network):
     assert rmse(known, X, y, new) < 0.8 * rmse(unknown, X, y, new)
     np.testing.assert_array_equal(unknown.predict(X.assign(clay=99)), unknown.predict(X))
     assert known.weights_[["trend", "root trend", "boosted"]].sum() > 0.7
+    np.testing.assert_allclose(known.predict_members(X) @ known.weights_, known.predict(X))
     for strange in (99, np.nan):
         assert not known.predict_table(X.assign(clay=strange))["supported"].any()
 
