@@ -9,6 +9,7 @@ from mlfusion import __version__
 from mlfusion.cli.demo import demo
 from mlfusion.cli.forecast import forecast
 from mlfusion.cli.fuse import fuse
+from mlfusion.cli.inspection import inspect
 from mlfusion.cli.sweep import sweep
 from mlfusion.cli.upscale import upscale
 from mlfusion.cli.validate import validate
@@ -21,6 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(demo)
+app.command()(inspect)
 app.command()(fuse)
 app.command()(forecast)
 app.command()(validate)

@@ -48,6 +48,7 @@ def forecast(
     level: options.Level = 0.9,
     minimum: options.Minimum = None,
     maximum: options.Maximum = None,
+    drop: options.Drop = None,
     seed: options.Seed = 0,
     at: options.At = None,
     like: options.Like = None,
@@ -64,6 +65,7 @@ def forecast(
         from mlfusion.cli import inputs
         from mlfusion.cli.estimators import build_forecaster
         from mlfusion.cli.outputs import Outputs
+        from mlfusion.cli.screening import screened
         from mlfusion.cli.targets import choose_target
         from mlfusion.core.errors import InputError
         from mlfusion.io.grid_windows import Window
@@ -74,7 +76,7 @@ def forecast(
         outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
-        readings = sensors.load()
+        readings = screened(sensors.load(), drop, crs, bounds)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
 
         target = None

@@ -23,6 +23,7 @@ def fuse(
     level: options.Level = 0.9,
     minimum: options.Minimum = None,
     maximum: options.Maximum = None,
+    drop: options.Drop = None,
     guarantee: options.Guarantee = False,
     seed: options.Seed = 0,
     at: options.At = None,
@@ -42,6 +43,7 @@ def fuse(
         from mlfusion.cli import inputs
         from mlfusion.cli.estimators import build_model
         from mlfusion.cli.outputs import Outputs
+        from mlfusion.cli.screening import screened
         from mlfusion.cli.targets import Zones, choose_target
         from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
@@ -52,7 +54,7 @@ def fuse(
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
 
-        readings = sensors.load()
+        readings = screened(sensors.load(), drop, crs, bounds)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
         asked |= {"mask": mask, "time": time, "exceeds": exceeds}

@@ -70,6 +70,14 @@ Level = Annotated[
 ]
 Minimum = Annotated[float | None, option("--min", "NUMBER", "Least possible value.")]
 Maximum = Annotated[float | None, option("--max", "NUMBER", "Greatest possible value.")]
+Drop = Annotated[
+    list[str] | None,
+    option(
+        "--drop",
+        "FLAG",
+        "Leave out readings flagged as range, spike, stuck or neighbours, or all. Repeatable.",
+    ),
+]
 Guarantee = Annotated[
     bool, option("--guarantee", None, "Set sensors aside for a finite-sample coverage guarantee.")
 ]

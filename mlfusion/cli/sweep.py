@@ -53,6 +53,7 @@ def sweep(
     level: options.Level = 0.9,
     minimum: options.Minimum = None,
     maximum: options.Maximum = None,
+    drop: options.Drop = None,
     seed: options.Seed = 0,
     trials: _Trials = None,
     workers: _Workers = 1,
@@ -66,6 +67,7 @@ def sweep(
         from mlfusion import validation
         from mlfusion.cli import inputs
         from mlfusion.cli.estimators import build_model
+        from mlfusion.cli.screening import screened
 
         out = out.expanduser()
         for path in sensors.paths:
@@ -74,7 +76,7 @@ def sweep(
         chosen = _method_options(scheme, calibrator, trials, window, cases)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
-        readings = sensors.load()
+        readings = screened(sensors.load(), drop, crs, bounds)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
         estimator = build_model(
             model, grids=grid, crs=crs, bounds=bounds, known=known or (), random_state=seed

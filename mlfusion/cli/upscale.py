@@ -77,6 +77,7 @@ def upscale(
     level: Level = 0.9,
     minimum: options.Minimum = None,
     maximum: options.Maximum = None,
+    drop: options.Drop = None,
     out: Out = None,
     figure: Figure = None,
 ) -> None:
@@ -84,11 +85,13 @@ def upscale(
     with terminal():
         from mlfusion import validation
         from mlfusion.cli import inputs
+        from mlfusion.cli.screening import screened
 
+        bounds = inputs.checked_bounds(minimum, maximum)
         _check_request(like, polygons, out, figure, [*sensors.paths, like, polygons, *(grid or ())])
         inputs.check_level(level)
         result = validation.upscale(
-            sensors.load(),
+            screened(sensors.load(), drop, crs, bounds),
             like,
             polygons=polygons,
             variant=variant,
@@ -98,7 +101,7 @@ def upscale(
             confidence_level=level,
             crs=crs,
             grids=grid,
-            bounds=inputs.checked_bounds(minimum, maximum),
+            bounds=bounds,
             family=family,
             error=_number_or_name(error),
             covariance=covariance or ("spatial" if variant == "spatial" else "product-sum"),

@@ -56,6 +56,7 @@ def validate(
     level: options.Level = 0.9,
     minimum: options.Minimum = None,
     maximum: options.Maximum = None,
+    drop: options.Drop = None,
     guarantee: options.Guarantee = False,
     seed: options.Seed = 0,
     split: How = Split.SENSORS,
@@ -70,6 +71,7 @@ def validate(
         from mlfusion.cli import inputs
         from mlfusion.cli.estimators import build_model
         from mlfusion.cli.outputs import refuse_overwriting
+        from mlfusion.cli.screening import screened
         from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
         from mlfusion.models.registry import MODELS
@@ -85,7 +87,7 @@ def validate(
         bounds = inputs.checked_bounds(minimum, maximum)
         cv, how = _splitter(split, folds, buffer, crs, seed)
 
-        readings = sensors.load()
+        readings = screened(sensors.load(), drop, crs, bounds)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
         grids = open_grids(grid, Window.around(readings, crs))
         names = model or [name for name, kind in MODELS.items() if getattr(kind, "quick", True)]
@@ -124,6 +126,8 @@ def validate(
         )
 
         notes = [how]
+        if drop:
+            notes.append(f"Flagged readings ({', '.join(drop)}) were neither used nor scored.")
         if known:
             notes.append(f"Taken as known at every place: {', '.join(known)}.")
         if grids and comparison.grid_effects.empty:

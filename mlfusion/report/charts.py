@@ -18,10 +18,9 @@ _MARKERS = "os^Dv<>P"
 
 def error_map(sensors: pd.DataFrame, score: str, geographic: bool) -> Figure:
     """Colour each sensor by its ``rmse`` or ``bias``, and name the worst."""
-    figure, axes = _canvas(4.2)
-    x, y, most = sensors["x"], sensors["y"], sensors[score].abs().max() or 1
-    if geographic and np.ptp(x) > 180 and np.ptp(x % 360) < np.ptp(x):
-        x = x % 360
+    figure, axes = canvas(4.2)
+    x, y = frame_map(axes, sensors["x"], sensors["y"], geographic)
+    most = sensors[score].abs().max() or 1
     colours, least = ("RdBu", -most) if score == "bias" else ("YlOrRd", 0)
     size = np.clip(4000 / len(x), 8, 80)
     dots = axes.scatter(
@@ -41,17 +40,26 @@ def error_map(sensors: pd.DataFrame, score: str, geographic: bool) -> Figure:
         bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
         arrowprops={"arrowstyle": "-", "linewidth": 0.6, "relpos": (float(is_east), 0)},
     )
+    return figure
+
+
+def frame_map(
+    axes: Axes, x: pd.Series, y: pd.Series, geographic: bool
+) -> tuple[pd.Series, pd.Series]:
+    """Set axes up as a map of these places, and return where to draw them."""
     axes.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.05) if geographic else 1, "datalim")
     axes.set(xlabel="Longitude" if geographic else "x", ylabel="Latitude" if geographic else "y")
     axes.margins(0.1)
     axes.locator_params(nbins=4)
     axes.ticklabel_format(style="plain", useOffset=False)
-    return figure
+    if geographic and np.ptp(x) > 180 and np.ptp(x % 360) < np.ptp(x):
+        x = x % 360
+    return x, y
 
 
 def reliability(coverage: pd.DataFrame, models: list[str]) -> Figure:
     """Draw achieved against promised coverage, with the limits of the first model."""
-    figure, axes = _canvas()
+    figure, axes = canvas()
     ends = [min(0.45, coverage.index.get_level_values("level").min()), 1]
     axes.plot(ends, ends, "--", color="0.4", lw=1)
     first = coverage.loc[models[0]].dropna()
@@ -64,7 +72,7 @@ def reliability(coverage: pd.DataFrame, models: list[str]) -> Figure:
 
 def coverage_by(shares: pd.DataFrame, level: float, label: str) -> Figure:
     """Draw the coverage in each group of readings (rows) of each model (columns)."""
-    figure, axes = _canvas()
+    figure, axes = canvas()
     axes.axhline(level, ls="--", color="0.4", lw=1)
     place = np.arange(len(shares))
     shifts = 0.4 * (np.arange(shares.shape[1]) + 0.5) / shares.shape[1] - 0.2
@@ -78,7 +86,7 @@ def coverage_by(shares: pd.DataFrame, level: float, label: str) -> Figure:
 
 def time_series(rows: pd.DataFrame) -> Figure:
     """Draw one sensor's readings over their predictions and intervals."""
-    figure, axes = _canvas(3)
+    figure, axes = canvas(3)
     rows = rows.set_index("time").sort_index()
     waits = rows.index.unique().to_series().diff()
     # An empty row in each long gap keeps the band from bridging it.
@@ -96,7 +104,8 @@ def time_series(rows: pd.DataFrame) -> Figure:
     return figure
 
 
-def _canvas(height: float = 3.4) -> tuple[Figure, Axes]:
+def canvas(height: float = 3.4) -> tuple[Figure, Axes]:
+    """Return an empty chart of the pages' width and style."""
     figure = Figure(figsize=(4.6, height), layout="constrained")
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)

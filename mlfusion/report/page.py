@@ -34,18 +34,10 @@ def render(comparison: Comparison, title: str, notes: Sequence[str]) -> str:
     )
     own = rows[rows["model"] == models[0]]
     sensors = _by_sensor(own)
-    pages = Environment(
-        loader=PackageLoader("mlfusion.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    pages.filters.update(number=number, percent=percent, side=side, embedded=_embedded)
-    return pages.get_template("validation.html").render(
+    return fill(
+        "validation.html",
         title=title,
         notes=notes,
-        version=__version__,
         comparison=comparison,
         models=models,
         findings=verdict(comparison),
@@ -56,6 +48,19 @@ def render(comparison: Comparison, title: str, notes: Sequence[str]) -> str:
         coverage=_coverage_charts(comparison, rows, models),
         series=_series(own, sensors),
     )
+
+
+def fill(template: str, **values: Any) -> str:
+    """Fill a template, in which all text is escaped and figures can be embedded."""
+    pages = Environment(
+        loader=PackageLoader("mlfusion.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters.update(number=number, percent=percent, side=side, embedded=_embedded)
+    return pages.get_template(template).render(version=__version__, **values)
 
 
 def _by_sensor(rows: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Score models on sensors that they never saw, and tune their settings."""
+"""Flag faulty readings, score models on sensors that they never saw, and tune settings."""
 
 from mlfusion.core.splitters import (
     LeaveOneSensorOut,
@@ -9,6 +9,7 @@ from mlfusion.core.splitters import (
 )
 from mlfusion.validation.comparison import Comparison, compare
 from mlfusion.validation.penalty import PenaltyChoice, choose_penalty
+from mlfusion.validation.quality import drop_flagged, flag_readings
 from mlfusion.validation.settings import Settings, read_settings, write_settings
 from mlfusion.validation.sweeps import Sweep, sweep
 from mlfusion.validation.upscaling import Upscaling, upscale
@@ -26,6 +27,8 @@ __all__ = [
     "Upscaling",
     "choose_penalty",
     "compare",
+    "drop_flagged",
+    "flag_readings",
     "read_settings",
     "sweep",
     "upscale",

@@ -1,0 +1,149 @@
+"""The pictures of an inspection."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import ListedColormap
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from mlfusion.report.charts import COLOURS, canvas, frame_map
+from mlfusion.report.inspection_words import FLAG_NAMES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mlfusion.core.arrays import Floats, Integers, Times
+
+_FLAG_COLOURS = (COLOURS[6], COLOURS[5], COLOURS[1], COLOURS[3])
+_MOST_NAMES, _LONGEST_NAME = 50, 16
+_MOST_DOTS, _MOST_PIXELS = 5000, 600
+
+
+def network_map(sensors: pd.DataFrame, geographic: bool) -> Figure:
+    """Colour each sensor by its median, and ring those with flags."""
+    figure, axes = canvas(4.4)
+    x, y = frame_map(axes, sensors["x"], sensors["y"], geographic)
+    size, flagged = np.clip(3000 / len(x), 4, 60), sensors["flagged"] > 0
+    edge = 0.5 if len(x) < 1000 else 0
+    dots = axes.scatter(x, y, size, sensors["median"], cmap="YlGnBu", edgecolors="0.25", lw=edge)
+    axes.scatter(x[flagged], y[flagged], 3 * size, "none", edgecolors=COLOURS[5], lw=1.3)
+    figure.colorbar(dots, shrink=0.8)
+    named = sensors.index if len(x) <= _MOST_NAMES else sensors.index[flagged][:10]
+    for name in named:
+        shift = {"textcoords": "offset points", "ha": "center"}
+        axes.annotate(_short(name), (x[name], y[name]), (0, 6), fontsize=6, **shift)
+    return figure
+
+
+def gaps(state: Integers, names: np.ndarray, times: Times) -> Figure:
+    """Draw a table of steps by sensors: 0 for a gap, 1 for a reading, from 2 up for a flag."""
+    figure, axes = canvas(4.4)
+    shown = state
+    for axis, size in enumerate(state.shape):
+        # A pixel of several steps shows any flag among them, else what most of them are.
+        starts = np.unique(np.linspace(0, size, _MOST_PIXELS, endpoint=False).astype(int))
+        lengths = np.expand_dims(np.diff(starts, append=size), 1 - axis)
+        worst = np.maximum.reduceat(shown, starts, axis)
+        shown = np.where(worst > 1, worst, 2 * np.add.reduceat(shown, starts, axis) >= lengths)
+    colours = ["white", "#b9d7ea", *_FLAG_COLOURS]
+    days = date2num(times)
+    half = (days[1] - days[0]) / 2
+    box = (days[0] - half, days[-1] + half, len(names) - 0.5, -0.5)
+    palette = ListedColormap(colours)
+    axes.imshow(shown.T, palette, vmin=0, vmax=5, aspect="auto", extent=box, interpolation="none")
+    labelled = np.arange(0, len(names), -(-len(names) // _MOST_NAMES))
+    axes.set_yticks(labelled, [_short(name) for name in names[labelled]])
+    axes.tick_params("y", labelsize=np.clip(250 / len(labelled), 5, 9), length=0)
+    axes.grid(False)
+    _date_axis(axes)
+    labels = ["gap", "reading", *FLAG_NAMES.values()]
+    keys = [Patch(fc=colours[i], ec="0.6", label=labels[i]) for i in np.unique(shown)]
+    figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False, fontsize=8)
+    return figure
+
+
+def flagged_series(times: Times, own: Floats, around: Floats, state: Integers) -> Figure:
+    """Draw a sensor over its neighbours, with its flags marked."""
+    figure, axes = canvas(2.8)
+    axes.plot(times, around, color="0.8", lw=0.7)
+    axes.plot(times, own, ".-", color=COLOURS[0], lw=0.8, ms=2)
+    for code, (label, colour) in enumerate(zip(FLAG_NAMES.values(), _FLAG_COLOURS, strict=True), 2):
+        if (marked := state == code).any():
+            axes.plot(times[marked], own[marked], "o", color=colour, ms=3.5, label=label)
+    _legend(axes)
+    _date_axis(axes)
+    return figure
+
+
+def agreement(own: Floats, other: Floats, name: str) -> Figure:
+    """Draw a grid against the readings, and each sensor's means."""
+    figure, axes = canvas()
+    both = ~np.isnan(own + other)
+    dots = np.random.default_rng(0).permutation(np.flatnonzero(both))[:_MOST_DOTS]
+    axes.scatter(own.flat[dots], other.flat[dots], 6, COLOURS[0], alpha=0.25, lw=0)
+    means = [pd.DataFrame(np.where(both, table, np.nan)).mean() for table in (own, other)]
+    if len(own) > 1:
+        axes.scatter(means[0], means[1], 18, COLOURS[1], edgecolors="0.2", lw=0.5)
+    axes.set(xlabel="Reading", ylabel=name[:40])
+    return figure
+
+
+def by_lag(curves: pd.DataFrame, label: str) -> Figure:
+    """Draw correlations (columns) against their lags."""
+    figure, axes = canvas()
+    axes.axhline(0, color="0.4", lw=0.8)
+    axes.axvline(0, color="0.4", lw=0.8)
+    for i, (name, curve) in enumerate(curves.dropna(axis="columns", how="all").items()):
+        axes.plot(curve.dropna(), ".-", color=COLOURS[i % 8], lw=1.2, ms=4, label=str(name)[:24])
+    axes.set(xlabel=label, ylabel="Correlation")
+    axes.locator_params(axis="x", integer=True)
+    _legend(axes)
+    return figure
+
+
+def rolling(quartiles: pd.DataFrame, times: Times) -> Figure:
+    """Draw the median over the sensors of a rolling correlation, in a band of their quartiles."""
+    figure, axes = canvas()
+    low, middle, high = quartiles.to_numpy().T
+    axes.axhline(0, color="0.4", lw=0.8)
+    axes.fill_between(times, low, high, color=COLOURS[0], alpha=0.2, lw=0)
+    axes.plot(times, middle, color=COLOURS[0], lw=1)
+    axes.set(ylim=(-1.02, 1.02), ylabel="Correlation of changes")
+    _date_axis(axes)
+    return figure
+
+
+def decomposition(parts: pd.DataFrame, times: Times) -> Figure:
+    """Draw a series with its trend, then its season and its remainder, all to one scale."""
+    figure = Figure(figsize=(9, 4.8), layout="constrained")
+    panels = figure.subplots(3, sharex=True)
+    height = 0.55 * max((parts.max() - parts.min()).max(), 1e-12)
+    for axes, name in zip(panels, ("series", "season", "remainder"), strict=True):
+        axes.plot(times, parts[name], ".-", color=COLOURS[0], lw=0.9, ms=1.5, label=name)
+        middle = (parts[name].max() + parts[name].min()) / 2
+        axes.set(ylabel=name.capitalize(), ylim=(middle - height, middle + height))
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].plot(times, parts["trend"], color=COLOURS[5], lw=1.4, label="trend")
+    _legend(panels[0])
+    _date_axis(panels[-1])
+    return figure
+
+
+def _short(name: str) -> str:
+    """Keep the end of a long name, which is where serial numbers differ."""
+    return name if len(name) <= _LONGEST_NAME else f"{name[:6]}\N{HORIZONTAL ELLIPSIS}{name[-9:]}"
+
+
+def _legend(axes: Axes) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
+
+
+def _date_axis(axes: Axes) -> None:
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
