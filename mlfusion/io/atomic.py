@@ -11,6 +11,8 @@ from pathlib import Path
 
 from mlfusion.core.errors import InputError
 
+FIGURE_SUFFIXES = (".pdf", ".png", ".svg")
+
 _ZARR_MARKS = (".zgroup", "zarr.json")
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 

@@ -1,0 +1,203 @@
+"""The cells of a map: those of a given raster, or a new lattice around the sensors."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pyproj import CRS
+
+from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.crs import Projection, reproject
+from mlfusion.core.errors import InputError
+from mlfusion.core.frame import coordinates
+from mlfusion.core.grid import Grid
+from mlfusion.io.grid_windows import Window
+from mlfusion.io.grids import open_grids
+from mlfusion.io.polygons import Polygon, read_polygons
+
+MOST_CELLS = 50_000_000
+_CROPPED_ABOVE = 4_000_000
+_BLOCK_CELLS = 1_000_000
+_MARGIN = 0.1
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Ascending cell centres, their CRS, and which cells of shape (ny, nx) are wanted."""
+
+    x: Floats
+    y: Floats
+    crs: CRS | None
+    wanted: Mask | None = None
+
+
+def map_template(
+    readings: pd.DataFrame,
+    crs: Any,
+    like: Any = None,
+    resolution: float | None = None,
+    extent: Sequence[float] | None = None,
+    mask: Any = None,
+) -> Lattice:
+    """Lay out a map for a table of readings, so that a bad request is refused before a fit."""
+    sites = np.unique(coordinates(readings), axis=0)
+    return lattice_around(sites, Projection.around(sites, crs), like, resolution, extent, mask)
+
+
+def lattice_around(
+    sites: Floats,
+    projection: Projection,
+    like: Any,
+    resolution: float | None,
+    extent: Sequence[float] | None,
+    mask: Any = None,
+) -> Lattice:
+    """Lay out a map for sites of shape (n, 2), which are in the tables' CRS."""
+    if (like is None) == (resolution is None):
+        raise InputError(
+            "A map needs either a raster to copy (like) or a cell size in metres (resolution). "
+            "Give exactly one of them."
+        )
+    if resolution is None and extent is not None:
+        raise InputError("An extent goes with a resolution. A raster to copy brings its own.")
+    polygons = [] if mask is None else read_polygons(mask, crs=projection.crs or "metres")
+    outline = _vertices(polygons, projection) if polygons else None
+    if resolution is None:
+        lattice = _copied(like, projection, outline)
+    else:
+        lattice = _regular(sites, projection, resolution, extent, outline)
+    return _masked(lattice, polygons) if polygons else lattice
+
+
+def _vertices(polygons: list[Polygon], projection: Projection) -> Floats:
+    """Return points along the polygons' outlines, in the tables' CRS."""
+    if projection.crs is None and polygons[0].crs is not None:
+        raise InputError(
+            f"The mask is in {polygons[0].crs.name!r}, but the sensors' CRS is not given. "
+            "Give it with --crs (crs= in Python)."
+        )
+    # On the plane an outline gains the points that show how its edges curve.
+    flat = [polygon.to_crs(projection.plane) for polygon in polygons]
+    points = np.vstack([rings[0] for polygon in flat for rings in polygon.parts])
+    return reproject(points, projection.plane, projection.crs)
+
+
+def _masked(lattice: Lattice, polygons: list[Polygon]) -> Lattice:
+    """Keep the wanted cells whose centres lie in any of the polygons."""
+    inside = np.zeros((len(lattice.y), len(lattice.x)), dtype=bool)
+    n_rows = max(1, _BLOCK_CELLS // len(lattice.x))
+    for first in range(0, len(lattice.y), n_rows):
+        x, y = np.meshgrid(lattice.x, lattice.y[first : first + n_rows])
+        centres = reproject(np.column_stack([x.ravel(), y.ravel()]), lattice.crs, polygons[0].crs)
+        for polygon in polygons:
+            inside[first : first + n_rows] |= polygon.contains(centres).reshape(x.shape)
+    wanted = inside if lattice.wanted is None else inside & lattice.wanted
+    if not wanted.any():
+        raise InputError(
+            "The mask holds the centre of no cell of the map. Check that it is of this area, "
+            "with longitude first, or ask for finer cells."
+        )
+    return replace(lattice, wanted=wanted)
+
+
+def _copied(like: Any, projection: Projection, outline: Floats | None) -> Lattice:
+    if not isinstance(like, str | os.PathLike | xr.DataArray | xr.Dataset | Grid):
+        raise InputError(f"like must be a path or an xarray object, not {type(like).__name__}.")
+    if isinstance(like, xr.Dataset) and not any(v.ndim >= 2 for v in like.data_vars.values()):
+        like = xr.DataArray(
+            0.0, like.coords, [d for d in like.dims if d != "time"], attrs=like.attrs
+        )
+    window = None if outline is None else Window(outline, projection.crs)
+    source = {"like": like} if isinstance(like, xr.DataArray) else like
+    grids = list(open_grids(source, window).values())
+    first = grids[0]
+    if projection.crs is None and first.crs is not None:
+        raise InputError(
+            f"The raster to copy is in {first.crs.name!r}, but the sensors' CRS is not given. "
+            "Give it with --crs (crs= in Python)."
+        )
+    # A cell is masked only if it never has a value: a cloud is no reason to leave it out.
+    shape = first.values.shape[-2:]
+    layers = [g.values.reshape(-1, *shape) for g in grids if g.values.shape[-2:] == shape]
+    wanted = np.any([~np.isnan(layer).all(axis=0) for layer in layers], axis=0)
+    if not wanted.any():
+        raise InputError("Every cell of the raster to copy is masked. Give one with values.")
+    if window is not None:
+        first, wanted = _framed(first, wanted, window)
+    if wanted.size > MOST_CELLS:
+        raise InputError(
+            f"The raster to copy has {wanted.size:,} cells, and the limit is {MOST_CELLS:,}. "
+            "Give a mask, or a resolution and an extent."
+        )
+    return Lattice(first.x, first.y, first.crs or projection.crs, wanted)
+
+
+def _framed(grid: Grid, wanted: Mask, window: Window) -> tuple[Grid, Mask]:
+    """Return the cells of a masked map: all the raster's, or of a continent the mask's box."""
+    whole = grid.whole
+    if whole.values.size <= _CROPPED_ABOVE:
+        rows = whole.locate(np.full(len(grid.y), grid.x[0]), grid.y).row
+        columns = whole.locate(grid.x, np.full(len(grid.x), grid.y[0])).column
+        padded = np.zeros(whole.values.shape, dtype=bool)
+        padded[np.ix_(rows, columns)] = wanted
+        return whole, padded
+    rows, columns = window._replace(exact=True).cells(replace(grid, times=None))
+    if rows.size < 2 or columns.size < 2 or (np.diff(columns) > 1).any():
+        return grid, wanted
+    cropped = Grid.blank(grid.name, grid.x[columns], grid.y[rows], grid.crs)
+    return cropped, wanted[np.ix_(rows, columns)]
+
+
+def _regular(
+    sites: Floats,
+    projection: Projection,
+    resolution: float,
+    extent: Sequence[float] | None,
+    outline: Floats | None,
+) -> Lattice:
+    if not 0 < resolution < np.inf:
+        raise InputError(f"The resolution is {resolution!r}. Give a positive size in metres.")
+    source = projection.crs
+    crs = source if source is None or source.is_projected else projection.plane
+    size = resolution / (1 if crs is None else crs.axis_info[0].unit_conversion_factor)
+    around = sites if outline is None else outline
+    points = reproject(around if extent is None else _spread(extent, projection), source, crs)
+    low, high = points.min(axis=0), points.max(axis=0)
+    if extent is None:
+        margin = np.maximum(_MARGIN * (high - low), size) if outline is None else 0
+        low, high = np.floor((low - margin) / size) * size, high + margin
+    elif (high - low).max() < size:
+        raise InputError(
+            f"The extent {extent!r} is smaller than one cell. Give it in the sensors' CRS."
+        )
+    counts = np.ceil((high - low) / size - 1e-9)
+    if counts.prod() > MOST_CELLS:
+        raise InputError(
+            f"A resolution of {resolution:g} m gives {counts[0]:,.0f} x {counts[1]:,.0f} cells, "
+            f"and the limit is {MOST_CELLS:,}. The resolution is in metres: give a coarser one, or "
+            "a smaller extent or mask."
+        )
+    x, y = (low[i] + size * (np.arange(max(counts[i], 2)) + 0.5) for i in (0, 1))
+    return Lattice(x, y, crs)
+
+
+def _spread(extent: Sequence[float], projection: Projection) -> Floats:
+    """Return points all over an extent, whose edges may curve in the map's projection."""
+    geographic = projection.crs is not None and projection.crs.is_geographic
+    box = np.array(extent, dtype=float)
+    if geographic and box.shape == (4,) and box[2] < 0 < box[0]:
+        box[2] += 360
+    if box.shape != (4,) or not np.isfinite(box).all() or not (box[:2] < box[2:]).all():
+        raise InputError(
+            f"The extent is {extent!r}. Give west, south, east and north in the sensors' CRS."
+        )
+    x, y = np.meshgrid(np.linspace(box[0], box[2], 21), np.linspace(box[1], box[3], 21))
+    points = np.column_stack([x.ravel(), y.ravel()])
+    projection.to_metres(points)  # refuses an extent that is not in this CRS
+    return points
