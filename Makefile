@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint types clean
+.PHONY: demo fixtures test lint types clean
 
 demo: $(VENV)/.ready
 	$(BIN)/mlfusion demo --out demo
 
 test: $(VENV)/.ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+# Saved models of today's format; see docs/saved-models.md.
+fixtures: $(VENV)/.ready
+	$(BIN)/python tests/storage/specimens.py
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

@@ -18,16 +18,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import PredefinedSplit
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.holdout import fit_and_hold, hold_out, reach_of
 from mlfusion.conformal.quantile import fewest_scores
 from mlfusion.conformal.residuals import warn_too_few
-from mlfusion.conformal.wrapper import Readings, Wrapper, places
+from mlfusion.conformal.wrapper import Readings, Wrapper, _maps, places
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import CalibrationWarning, InputError
 from mlfusion.core.progress import track
-from mlfusion.core.sites import number_sites
+from mlfusion.core.sites import number_sites, same_sites
 
 METHODS = ("split", "cross", "quantile")
 # CV+ ranks every score afresh at every place.
@@ -98,6 +99,25 @@ class MapieCalibrator(Wrapper):
             )
         return self
 
+    @available_if(_maps)
+    def with_data(self, readings: pd.DataFrame | None = None, grids: Any = None) -> Self:
+        """Return a copy around the wrapped model's `with_data`, with the same calibration."""
+        twin = super().with_data(readings, grids)
+        if self.method == "cross":
+            twin.models_ = [
+                model.with_data(self._seen_by(model, readings), grids) for model in self.models_
+            ]
+        return twin
+
+    def _seen_by(self, model: Any, readings: pd.DataFrame | None) -> pd.DataFrame | None:
+        """Keep from a fold's model the newer readings of the sensors that it was fitted without."""
+        if readings is None:
+            return None
+        everyone, own = (np.unique(m.readings_.xy, axis=0) for m in (self.estimator_, model))
+        xy = model.frame_.rows(readings).xy
+        kept = (same_sites(xy, own) >= 0) | (same_sites(xy, everyone) < 0)
+        return readings[kept] if readings["value"][kept].notna().any() else None
+
     def _fit(self, readings: Readings) -> Any:
         if self.method not in METHODS:
             raise InputError(f"method is {self.method!r}. Choose from {', '.join(METHODS)}.")
@@ -118,7 +138,7 @@ class MapieCalibrator(Wrapper):
                 "Use cv='sensor', a splitter, or another method."
             )
         self.scheme_ = scheme._replace(causal=False)
-        self.models_ = [
+        self.models_: list[Any] = [
             self._trained(readings.take(train))
             for train, _ in track(splits, "Calibrating", len(splits))
         ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -21,6 +22,7 @@ from mlfusion.core.arrays import Floats, Times
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.frame import Frame, coordinates
+from mlfusion.core.provenance import describe_model
 from mlfusion.core.rows import Rows
 
 if TYPE_CHECKING:
@@ -98,6 +100,15 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         self.estimator_: Any = self._fit(Readings(X, values, rows))
         return self
 
+    @available_if(_maps)
+    def with_data(self, readings: pd.DataFrame | None = None, grids: Any = None) -> Self:
+        """Return a copy around the wrapped model's `with_data`, with the same calibration."""
+        check_is_fitted(self, "estimator_")
+        twin = copy(self)
+        twin.estimator_ = self.estimator_.with_data(readings, grids)
+        twin.estimator = twin.estimator_ if self.cv == "prefit" else clone(twin.estimator_)
+        return twin
+
     def predict(self, X: pd.DataFrame) -> Floats:
         """Return the regressor's predictions, cut to the bounds, with shape (n,)."""
         check_is_fitted(self, "estimator_")
@@ -153,7 +164,8 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         """Predict a map as the wrapped model's `predict_grid` does, with these intervals."""
         check_is_fitted(self, "estimator_")
         tables = self._tables(quantiles, exceeds)
-        return self.estimator_._map(tables, like, time, resolution, extent, mask, confidence_level)
+        drawn = self.estimator_._map(tables, like, time, resolution, extent, mask, confidence_level)
+        return drawn.assign_attrs(describe_model(self))
 
     @available_if(_maps)
     def predict_zones(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
@@ -37,6 +38,10 @@ class _Field(FeatureBuilder):
         self.panel_ = Panel.of(rows)
         self.values_ = {name: self.panel_.lay_out(rows, rows.column(name)) for name in names}
         return self
+
+    def _with_data(self, rows: Rows) -> Self:
+        """Return a copy that spreads these rows' values, with any parameters kept."""
+        return _Field._learn(copy(self), rows)  # type: ignore[return-value]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -149,6 +154,14 @@ class KrigedField(_Field):
             for name, values in self.values_.items()
         }
         return self
+
+    def _with_data(self, rows: Rows) -> Self:
+        twin = super()._with_data(rows)
+        twin.kriging_ = {
+            name: StepKriging(kriging.covariance, twin.panel_, twin.values_[name][..., None])
+            for name, kriging in self.kriging_.items()
+        }
+        return twin
 
     def _build(self, rows: Rows) -> Columns:
         targets = self.panel_.locate(rows)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mlfusion.core.errors import CalibrationWarning, DataWarning, InputError, NumericalWarning
     from mlfusion.io import read_grid, read_sensors, write_grid, write_table
     from mlfusion.models import FusionForecaster, FusionRegressor
+    from mlfusion.storage import load, save
 
 __all__ = [
     "CalibrationWarning",
@@ -25,14 +26,16 @@ __all__ = [
     "FusionRegressor",
     "InputError",
     "NumericalWarning",
+    "load",
     "read_grid",
     "read_sensors",
+    "save",
     "write_grid",
     "write_table",
 ]
 
 # Searched in order, lightest first, so that `mlfusion --help` loads no numerical library.
-_HOMES = ("core.errors", "io", "models")
+_HOMES = ("core.errors", "io", "models", "storage")
 
 
 def __getattr__(name: str) -> Any:

@@ -7,9 +7,11 @@ import typer
 
 from mlfusion import __version__
 from mlfusion.cli.demo import demo
+from mlfusion.cli.fit import fit
 from mlfusion.cli.forecast import forecast
 from mlfusion.cli.fuse import fuse
 from mlfusion.cli.inspection import inspect
+from mlfusion.cli.predict import predict
 from mlfusion.cli.sweep import sweep
 from mlfusion.cli.upscale import upscale
 from mlfusion.cli.validate import validate
@@ -25,6 +27,8 @@ app.command()(demo)
 app.command()(inspect)
 app.command()(fuse)
 app.command()(forecast)
+app.command()(fit)
+app.command()(predict)
 app.command()(validate)
 app.command()(sweep)
 app.command()(upscale)

@@ -41,10 +41,8 @@ def fuse(
     """Fuse sensors with grids, and predict on a map, at given places or for zones."""
     with terminal():
         from mlfusion.cli import inputs
-        from mlfusion.cli.estimators import build_model
         from mlfusion.cli.outputs import Outputs
-        from mlfusion.cli.screening import screened
-        from mlfusion.cli.targets import Zones, choose_target
+        from mlfusion.cli.targets import choose_any_target
         from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
 
@@ -54,16 +52,18 @@ def fuse(
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
 
-        readings = screened(sensors.load(), drop, crs, bounds)
+        readings = sensors.load()
         inputs.check_covariates("--known", known or (), readings, sensors.name)
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
         asked |= {"mask": mask, "time": time, "exceeds": exceeds}
-        if zones is None:
-            target: Any = choose_target(readings, crs, **asked)
-        else:
-            target = Zones(zones, readings, crs, **asked)
+        target = choose_any_target(readings, crs, zones=zones, **asked)
         grids = open_grids(grid, Window.around(readings, crs))
 
+        # The models are slow to load, and a bad request need not wait for them.
+        from mlfusion.cli.estimators import build_model
+        from mlfusion.cli.screening import screened
+
+        readings = screened(readings, drop, crs, bounds)
         fitted = build_model(
             model,
             calibrator=calibrator,

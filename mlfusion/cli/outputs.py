@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from mlfusion.core.errors import InputError
+from mlfusion.core.provenance import describe_files
 from mlfusion.io import write_grid, write_table
-from mlfusion.io.atomic import atomic_path, check_destination
+from mlfusion.io.atomic import FIGURE_SUFFIXES, atomic_path, check_destination
 from mlfusion.io.grid_formats import GRID_SUFFIXES
 from mlfusion.io.grid_series import matching_files, split_source
 from mlfusion.io.table_writer import TABLE_SUFFIXES
@@ -31,7 +32,7 @@ class Outputs:
     is_map : bool
         Whether the results will lie on a grid.
     sources : iterable of str, path or None
-        The inputs, each a file or ``FILE:VARIABLE``.
+        The inputs, each a file or ``FILE:VARIABLE``. A raster records their names.
     """
 
     def __init__(
@@ -56,8 +57,9 @@ class Outputs:
             raise InputError("--figure draws a map. Ask for one with --like or --resolution.")
         if self._is_raster and not figure and not no_figure:
             figure = self.out.with_suffix(".png")
-        self.figure = _checked_figure(figure) if figure else None
-        for source in filter(None, sources):
+        self.figure = check_destination(figure, FIGURE_SUFFIXES) if figure else None
+        self.sources = list(filter(None, sources))
+        for source in self.sources:
             for path in self.paths:
                 refuse_overwriting(path, str(source))
 
@@ -86,15 +88,9 @@ class Outputs:
             if isinstance(result, pd.DataFrame):
                 write_table(result, self.out)
             elif self._is_raster:
-                write_grid(result, self.out)
+                write_grid(result.assign_attrs(describe_files(self.sources)), self.out)
             else:
                 write_table(_as_rows(result), self.out)
-
-
-def _checked_figure(path: Path) -> Path:
-    from mlfusion.report.saving import FIGURE_SUFFIXES  # Loads matplotlib, which is slow.
-
-    return check_destination(path, FIGURE_SUFFIXES)
 
 
 def refuse_overwriting(output: Path, source: str) -> None:

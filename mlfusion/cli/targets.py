@@ -1,4 +1,7 @@
-"""Where and when to predict: at the rows of a table, on the cells of a map, or for zones."""
+"""Where and when to predict: at the rows of a table, on the cells of a map, or for zones.
+
+A request is checked without loading the models, which takes seconds, so a refusal is prompt.
+"""
 
 from __future__ import annotations
 
@@ -11,17 +14,24 @@ import pandas as pd
 import xarray as xr
 
 from mlfusion.cli.inputs import covariates
-from mlfusion.conformal.questions import check_threshold
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
+from mlfusion.core.periods import check_size, select_steps
+from mlfusion.io.lattice import map_template
 from mlfusion.io.polygons import read_polygons
 from mlfusion.io.tables import read_places
-from mlfusion.models.lattice import map_template
-from mlfusion.models.mapping import check_size, select_steps
-from mlfusion.models.zones import zone_nodes
 
 _RESULTS = ("prediction", "lower", "upper", "supported")
 _MOST_ROWS = 50_000_000
+
+
+def choose_any_target(
+    readings: pd.DataFrame, crs: str | None, *, zones: str | None, **asked: Any
+) -> Any:
+    """Return the zones if they are asked for, and otherwise what `choose_target` does."""
+    if zones is None:
+        return choose_target(readings, crs, **asked)
+    return Zones(zones, readings, crs, **asked)
 
 
 def choose_target(
@@ -51,6 +61,8 @@ def choose_target(
     if time is not None:
         steps = _count_steps(time, readings, crs)
     if exceeds is not None:
+        from mlfusion.conformal.questions import check_threshold
+
         check_threshold(exceeds)
     if at is not None:
         return Places(at, readings, crs, time, exceeds, steps)
@@ -159,6 +171,8 @@ class Zones:
         time: str | None,
         **others: Any,
     ) -> None:
+        from mlfusion.models.zones import zone_nodes
+
         for name, value in others.items():
             if value is not None:
                 raise InputError(

@@ -17,7 +17,7 @@ from mlfusion.core.raster import normalise_raster, raster_crs
 class Cut:
     """Where a window came from: ``FILE:VARIABLE``, and the cell centres of that whole raster."""
 
-    source: str
+    source: str | None  # None in a saved model, which names no file
     x: NDArray[np.float64]
     y: NDArray[np.float64]
 

@@ -42,6 +42,12 @@ def number_sites(xy: Floats, sensor: pd.Series | None) -> tuple[Floats, Integers
     return points[first][site], site, unit
 
 
+def same_sites(xy: Floats, known: Floats) -> Integers:
+    """Return each place's position among the `known` sites, or -1. Both are in metres."""
+    distance, position = KDTree(known).query(xy)
+    return np.where(distance < 0.999 * SITE_RADIUS, position, -1)
+
+
 def _components(size: int, one: Integers, other: Integers) -> Integers:
     links = coo_array((np.ones(len(one), dtype=bool), (one, other)), shape=(size, size))
     return connected_components(links, directed=False)[1].astype(np.int64)

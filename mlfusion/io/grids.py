@@ -117,6 +117,11 @@ def covering(grid: Grid, window: Window) -> Grid:
     """Return a grid that serves the window's points, reading more of its file if it was cut."""
     if grid.cut is None or window.is_held_by(grid):
         return grid
+    if grid.cut.source is None:
+        raise InputError(
+            f"The saved model holds grid {grid.name!r} only around its sensors, and these places "
+            "need more of it. Give its file again with --grid (with_data(grids=) in Python)."
+        )
     with _widening:
         wider = _widened.get(grid, grid)
         if not window.is_held_by(wider):

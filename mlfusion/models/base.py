@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,11 +23,14 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.frame import Frame
 from mlfusion.core.parallel import run_threads
+from mlfusion.core.periods import select_steps
+from mlfusion.core.provenance import describe_inputs, describe_model
 from mlfusion.core.rows import Rows
+from mlfusion.io.lattice import lattice_around
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.held_out import HeldOut, hold_out
-from mlfusion.models.lattice import lattice_around
-from mlfusion.models.mapping import draw_map, select_steps
+from mlfusion.models.mapping import draw_map
+from mlfusion.models.newer import checked_table, joined_grids, joined_rows, read_rows
 from mlfusion.models.predictive import distributions
 from mlfusion.models.zones import zone_means
 
@@ -87,6 +91,37 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         self.readings_ = self.covariates_.attach(rows)
         self._fit(self.readings_)
         return self
+
+    def with_data(self, readings: pd.DataFrame | None = None, grids: Any = None) -> Self:
+        """Return a copy that predicts from newer readings and grids. Nothing is refitted.
+
+        Covariances, slopes, trees, weights and calibration stay; each step is solved afresh.
+
+        Parameters
+        ----------
+        readings : DataFrame, optional
+            The columns of the fit's `X`, and ``value``. They replace the time steps that they
+            cover, and the others are kept. Sensors may be new or missing.
+        grids : optional
+            As the setting, under the names of the fit. They replace the time steps that they
+            cover, and a grid that is not given is kept.
+
+        Returns
+        -------
+        estimator
+        """
+        check_is_fitted(self, "readings_")
+        twin, rows, covariates = copy(self), self.readings_, self.covariates_
+        if readings is not None:
+            needed = [*covariates.columns, *covariates.station_only]
+            table = checked_table(readings, self.frame_, needed, self.units_)
+            rows = joined_rows(rows, read_rows(table, self.frame_))
+            _check_readings(table["value"].to_numpy(float, na_value=np.nan), self.bounds_, False)
+        twin.covariates_ = replace(covariates, grids=joined_grids(covariates.grids, grids, rows))
+        twin.grids = self.grids if grids is None else twin.covariates_.grids
+        twin.readings_ = twin.covariates_.attach(rows)
+        twin._renew(twin.readings_)
+        return twin
 
     def predict(self, X: pd.DataFrame) -> Floats:
         """Predict a reading at each row's place and time.
@@ -238,6 +273,9 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
             self.steps(time) if self.frame_.timed or time is not None else None,
             units=self.units_,
             confidence_level=confidence_level,
+        ).assign_attrs(
+            describe_model(self)
+            | describe_inputs(self.readings_, self.covariates_.grids, self.frame_.timed)
         )
 
     def steps(self, time: Any = None) -> Times:
@@ -269,6 +307,10 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         return [np.concatenate(parts)[:wanted] for parts in zip(*tiles, strict=True)]
 
     def _fit(self, rows: Rows) -> None:
+        raise NotImplementedError
+
+    def _renew(self, rows: Rows) -> None:
+        """Rebind, and never change in place, what depends on the data but was not learned."""
         raise NotImplementedError
 
     def _predict(self, rows: Rows) -> Floats:
@@ -330,7 +372,7 @@ def checked_bounds(bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def _check_readings(values: Floats, bounds: tuple[float, float]) -> None:
+def _check_readings(values: Floats, bounds: tuple[float, float], alone: bool = True) -> None:
     values = values[~np.isnan(values)]
     if not values.size:
         raise InputError("There is no reading to fit to: every value is missing. Give some.")
@@ -342,6 +384,6 @@ def _check_readings(values: Floats, bounds: tuple[float, float]) -> None:
     if outside:
         message = f"{span}, with {outside} {limits}, where no interval can cover them."
         warnings.warn(message, DataWarning, stacklevel=3)
-    if np.ptp(values) == 0:
+    if alone and np.ptp(values) == 0:
         message = f"Every reading is {values[0]:g}, so that is the prediction everywhere."
         warnings.warn(message, DataWarning, stacklevel=3)

@@ -15,9 +15,11 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.folds import deal_units
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.rows import Rows
+from mlfusion.core.sites import same_sites
 from mlfusion.models.area import Area
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.calibration import Calibration, Guess, Head
+from mlfusion.models.covariates import Covariates
 from mlfusion.models.held_out import HeldOut
 from mlfusion.models.matching import matched_folds
 from mlfusion.models.surroundings import Around, Surroundings
@@ -28,6 +30,9 @@ class Learner(Protocol):
 
     def predict(self, rows: Rows, around: Around) -> Guess:
         """Predict rows with every member."""
+
+    def with_data(self, rows: Rows, covariates: Covariates) -> Learner:
+        """Return a copy that keeps what was learned, and reads these rows and grids."""
 
 
 class Fitted(NamedTuple):
@@ -82,6 +87,15 @@ class CalibratedModel(PointModel):
             held_out = head.cross_assess(guess, held, fold, self.n_jobs)
         distance = guess.around.distance
         self.calibration_: Calibration = Calibration(head, held_out, distance, self.guarantee)
+
+    def _renew(self, rows: Rows) -> None:
+        if self.calibration_.guarantee:  # It holds only while its sensors stay out of the map.
+            reserved = same_sites(rows.xy, np.unique(self.held_out_.rows.xy, axis=0)) >= 0
+            rows = rows[~np.isin(rows.unit, rows.unit[reserved])]
+            if not len(rows.labelled):
+                raise InputError("The guarantee sets all of these sensors aside. Give others too.")
+        learner = self.fitted_.learner.with_data(rows, self.covariates_)
+        self.fitted_ = Fitted(learner, Surroundings(rows.labelled))
 
     @property
     def held_out_(self) -> HeldOut:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 
 from mlfusion.core.arrays import Floats
@@ -41,6 +43,15 @@ class Design:
             columns=covariates.station_only, n_neighbors=n_neighbors, lags=(0, 1)
         )._learn(rows)
         self.nearest = KNNField(n_neighbors=n_neighbors)._learn(rows)
+
+    def with_data(self, rows: Rows, covariates: Covariates) -> Design:
+        """Return a copy that builds the same columns from other rows and grids."""
+        twin = copy(self)
+        timed = {name: covariates.grids[name] for name in self.cells.grids_}
+        twin.cells = copy(self.cells).set_params(grids=timed)._learn(rows)
+        twin.lags, twin.stations = self.lags._with_data(rows), self.stations._with_data(rows)
+        twin.nearest = self.nearest._with_data(rows)
+        return twin
 
     def known(self, rows: Rows) -> Columns:
         """Return the covariates known at the targets, with categories as indicators."""

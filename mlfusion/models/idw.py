@@ -10,6 +10,7 @@ from mlfusion.core.rows import Rows
 from mlfusion.features import KNNField
 from mlfusion.models.calibrated import CalibratedModel
 from mlfusion.models.calibration import Guess
+from mlfusion.models.covariates import Covariates
 from mlfusion.models.surroundings import Around, Surroundings
 
 
@@ -31,6 +32,9 @@ class IDWRegressor(CalibratedModel):
 class _Weighted:
     def __init__(self, rows: Rows) -> None:
         self.field = KNNField(n_neighbors=None)._learn(rows)
+
+    def with_data(self, rows: Rows, covariates: Covariates) -> _Weighted:
+        return _Weighted(rows)
 
     def predict(self, rows: Rows, around: Around) -> Guess:
         mean = self.field._build(rows)["value_knn"]

@@ -97,22 +97,31 @@ class KrigingRegressor(PointModel):
         with threadpool_limits(1, "blas"):
             self.covariance_, self.covariance_fit_ = self._settle_covariance(record)
         model = self.covariance_
-        self.solver_: GlobalKriging | LocalKriging
-        if count is None and (model.model != "spatial" or len(record.lines[0]) == 1):
-            self.solver_ = GlobalKriging(record, model)
-            gram = self.solver_.system.gram
+        self.solver_ = solver = self._solver()
+        if isinstance(solver, GlobalKriging):
+            gram = solver.system.gram
         else:
-            count = count or int(np.diff(record.lines[1]).max())
-            if count > _MOST_NEIGHBORS:
-                raise InputError(
-                    f"A step has {count:,} readings, and a record is kriged from at most "
-                    f"{_MOST_NEIGHBORS:,} of each. Set n_neighbors, or fit one step at a time."
-                )
-            self.solver_ = LocalKriging(self.neighbours_, model, count)
             gram = sampled_gram(record, model)
         self.trend_ = Slopes.fit(gram, float(model(0, 0) + record.noise.mean()), self.shrinkage)
         self.n_sensors_ = len(np.unique(rows.unit))
         self.support_ = Support(rows, self.neighbours_.distance(record.xy, record.step, 2), names)
+
+    def _renew(self, rows: Rows) -> None:
+        self.record_ = self.drift_.record(rows.labelled, self.error)
+        self.neighbours_ = Neighbours(self.record_)
+        self.solver_ = self._solver()
+
+    def _solver(self) -> GlobalKriging | LocalKriging:
+        record, model, count = self.record_, self.covariance_, self.n_neighbors
+        if count is None and (model.model != "spatial" or len(record.lines[0]) == 1):
+            return GlobalKriging(record, model)
+        count = count or int(np.diff(record.lines[1]).max())
+        if count > _MOST_NEIGHBORS:
+            raise InputError(
+                f"A step has {count:,} readings, and a record is kriged from at most "
+                f"{_MOST_NEIGHBORS:,} of each. Set n_neighbors, or fit one step at a time."
+            )
+        return LocalKriging(self.neighbours_, model, count)
 
     @property
     def slopes_(self) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from mlfusion.core.rows import Rows
 from mlfusion.features.base import Columns
 from mlfusion.models.calibrated import CalibratedModel
 from mlfusion.models.calibration import Guess
+from mlfusion.models.covariates import Covariates
 from mlfusion.models.design import Design, as_matrix
 from mlfusion.models.nodes import node_budget, observed_grids, with_nodes
 from mlfusion.models.surroundings import Around, Surroundings
@@ -106,6 +108,11 @@ class _Trees:
         self.trees = trees.fit(
             matrix, rows.value, coordinates=rows.xy, steps=rows.step, pixels=pixels
         )
+
+    def with_data(self, rows: Rows, covariates: Covariates) -> _Trees:
+        twin = copy(self)
+        twin.design = self.design.with_data(rows, covariates)
+        return twin
 
     def predict(self, rows: Rows, around: Around) -> Guess:
         prediction = self.trees.predict(as_matrix(self._features(rows), len(rows)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,9 +19,11 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.frame import Frame, coordinates
 from mlfusion.core.progress import reporting, track
+from mlfusion.core.provenance import describe_inputs, describe_model
+from mlfusion.io.lattice import lattice_around
 from mlfusion.models.forecast.run import Run, step_of
-from mlfusion.models.lattice import lattice_around
 from mlfusion.models.mapping import draw_map
+from mlfusion.models.newer import checked_table, joined_grids, read_rows
 
 _RESULTS = ["prediction", "lower", "upper", "supported"]
 
@@ -104,6 +107,26 @@ class FusionForecaster(TableEstimator):
         self.origin_ = pd.Timestamp(rows.axis.start(rows.labelled.step.max()).item())
         return self
 
+    def with_data(self, readings: pd.DataFrame | None = None, grids: Any = None) -> Self:
+        """Return a copy that has newer readings and grids; see `FusionRegressor.with_data`.
+
+        Its origin is the last step with a reading. As from any origin, a forecast then grows its
+        trees and calibrates its intervals on the record up to there.
+        """
+        check_is_fitted(self, "run_")
+        frame, X, y, rows = self.run_.frame, self.X_, self.rows_.value, self.rows_
+        if readings is not None:
+            needed = [name for name in X if name not in self.run_.grids]
+            table = checked_table(readings, frame, needed, self.units_)
+            newer = read_rows(table, frame)
+            kept = ~np.isin(frame.axis.index(rows.time), newer.step)
+            X = pd.concat([X[kept], table.assign(time=newer.time)[list(X)]], ignore_index=True)
+            y = np.append(y[kept], newer.value)
+            rows = frame.readings(X, y)
+        twin = copy(self).set_params(grids=joined_grids(self.run_.grids, grids, rows)).fit(X, y)
+        twin.units_ = self.units_
+        return twin
+
     def forecast(
         self, at: pd.DataFrame | None = None, origin: Any = None, confidence_level: float = 0.9
     ) -> pd.DataFrame:
@@ -164,7 +187,7 @@ class FusionForecaster(TableEstimator):
             run.times,
             units=self.units_,
             confidence_level=confidence_level,
-        )
+        ).assign_attrs(describe_model(self) | describe_inputs(run.outlook.rows, run.grids, True))
 
     def backtest(
         self, origins: int | ArrayLike = 100, confidence_level: float = 0.9

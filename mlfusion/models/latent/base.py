@@ -23,9 +23,10 @@ from mlfusion.geostat.latent.spaces import Offsets, Places
 from mlfusion.geostat.latent.system import Solver, System
 from mlfusion.geostat.observation import Footprints
 from mlfusion.models.base import Interval, PointModel
-from mlfusion.models.latent.gathering import gather
-from mlfusion.models.latent.layout import FIELD, FieldMaker, Layout, Recipe, checked_priors
+from mlfusion.models.latent.gathering import gather, source_of
+from mlfusion.models.latent.layout import FIELD, FieldMaker, Layout, Recipe, Scale, checked_priors
 from mlfusion.models.latent.reach import Nearest, spacing
+from mlfusion.models.latent.sources import Source
 from mlfusion.models.latent.tables import left_out_table, parameter_table
 from mlfusion.models.support import Support
 
@@ -72,11 +73,43 @@ class LatentModel(PointModel):
         sources, references, self.effects_ = gather(
             rows, self.covariates_, self.observes, self.max_fields, self.points, self._most_pixels
         )
+        self._infer(self._lay_out(rows, sources, references).solvers)
+        read = rows.labelled
+        self.n_sensors_ = len(np.unique(read.unit))
+        self.support_ = Support(read, spacing(read), self.effects_.names)
+
+    def _renew(self, rows: Rows) -> None:
+        """Condition on other data, with the same draws of the hyperparameters."""
+        fitted = self.layout_
+        self.effects_ = self.effects_.with_data(rows.labelled)
+        sources = [
+            source_of(name, variable, rows, self.covariates_, self.effects_, self._most_pixels)
+            for name, variable in zip(fitted.names, fitted.variables, strict=True)
+        ]
+        if empty := [source.name for source in sources if not len(source.value)]:
+            raise InputError(f"The model needs values in column {empty[0]!r}, which has none.")
+        plan = self._lay_out(rows, sources, fitted.references, fitted.scales)
+        system = self.layout_.system
+        if self.layout_.effects != fitted.effects or any(system.lasting != fitted.system.lasting):
+            raise InputError(
+                "The readings or a covariate now change with time and did not at the fit, or the "
+                "reverse, so the model has no parameters for them. Fit again."
+            )
+        self.layout_.hyper, solver = fitted.hyper, _cheapest(plan.solvers, system)
+        self.solvers_ = [solver(system, draw.parameters) for draw in self.solvers_]
+
+    def _lay_out(
+        self,
+        rows: Rows,
+        sources: list[Source],
+        references: dict[str, Scale],
+        scales: list[Scale] | None = None,
+    ) -> Plan:
         footprints = Footprints.join([source.footprints for source in sources])
         diameter = float(np.hypot(*np.ptp(footprints.nodes, axis=0))) or _LONE_SITE_DIAMETER
         plan, read = self._plan(footprints, diameter), rows.labelled
         sites = read[read.places[0]]
-        units, sensor = np.unique(sites.unit, return_inverse=True)
+        sensor = np.unique(sites.unit, return_inverse=True)[1]
         recipe = Recipe(
             diameter=diameter,
             ranges=plan.ranges,
@@ -86,10 +119,9 @@ class LatentModel(PointModel):
             rescale=self.rescale and self.points,
             priors=checked_priors(self.priors, diameter),
         )
-        self.layout_ = Layout(sources, references, recipe, plan.make_field)
-        self._infer(plan.solvers)
-        self.nearest_, self.n_sensors_ = Nearest(sources), len(units)
-        self.support_ = Support(read, spacing(read), self.effects_.names)
+        self.layout_: Layout = Layout(sources, references, recipe, plan.make_field, scales)
+        self.nearest_ = Nearest(sources)
+        return plan
 
     def _infer(self, solvers: Sequence[type[Solver]]) -> None:
         """Fit the hyperparameters on windows, and condition each of their draws on everything."""
@@ -107,7 +139,7 @@ class LatentModel(PointModel):
             pairs = _DRAW_SECONDS / (2 * solver.seconds(system, steps))
             draws = 2 * int(np.clip(pairs, 1, len(hyper.members)))
         design = self.laplace_.design(draws, random)
-        self.solvers_ = [solver(system, hyper.parameters(free)) for free in design]
+        self.solvers_: list[Solver] = [solver(system, hyper.parameters(free)) for free in design]
 
     def _check_counts(self) -> None:
         for name, least in (("max_fields", 0), ("n_windows", 1), ("n_draws", 0)):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 import pandas as pd
 
@@ -36,6 +38,15 @@ class FixedEffects:
         levels = [f"{name} = {k}" for name, shares in self.classes.items() for k in shares.index]
         self.labels = [*self.numbers, *levels]
         self.scales = [sd for _, sd, _ in self.numbers.values()] + [1.0] * len(levels)
+
+    def with_data(self, rows: Rows) -> FixedEffects:
+        """Return the same columns, with gaps filled from the steps of these labelled rows."""
+        twin = copy(self)
+        twin.numbers = {
+            name: (mean, sd, rows.covariates[name].groupby(rows.step).mean())
+            for name, (mean, sd, _) in self.numbers.items()
+        }
+        return twin
 
     @property
     def names(self) -> list[str]:

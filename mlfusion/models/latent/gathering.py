@@ -51,13 +51,18 @@ def gather(
     references = {source.name: Scale.of(source.value) for source in sources}
     sources = sources if points else []
     for name, variable in sorted(observed.items()):
-        if name in covariates.grids:
-            pixels = pixel_source(covariates.grids[name], name, variable, rows, most)
-            source = with_pixel_effects(pixels, rows, covariates, effects)
-        else:
-            source = point_source(rows, name, variable, effects)
-        sources.append(source)
+        sources.append(source_of(name, variable, rows, covariates, effects, most))
     return Gathered(sources, references, effects)
+
+
+def source_of(
+    name: str, variable: str, rows: Rows, covariates: Covariates, effects: FixedEffects, most: int
+) -> Source:
+    """Take what the grid of that name observes, with at most `most` pixels, or else the column."""
+    if name not in covariates.grids:
+        return point_source(rows, name, variable, effects)
+    pixels = pixel_source(covariates.grids[name], name, variable, rows, most)
+    return with_pixel_effects(pixels, rows, covariates, effects)
 
 
 def _check(

@@ -99,7 +99,7 @@ class Layout:
     effects : dict of str to int
         The effects' numbers, by name.
     scales : list of Scale
-        For each source.
+        For each source; measured, unless those of an earlier layout are given.
     references : dict of str to Scale
         For each variable.
     order : ndarray
@@ -112,12 +112,13 @@ class Layout:
         references: dict[str, Scale],
         recipe: Recipe,
         make_field: FieldMaker,
+        scales: list[Scale] | None = None,
     ) -> None:
         self.references = references
         self.names = [source.name for source in sources]
         self.variables = [source.variable for source in sources]
         rescaled = [recipe.rescale and source.name != source.variable for source in sources]
-        self.scales = [
+        self.scales = scales or [
             Scale.of(source.value) if own else references[source.variable]
             for source, own in zip(sources, rescaled, strict=True)
         ]

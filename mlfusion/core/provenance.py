@@ -1,0 +1,75 @@
+"""Record on a map the version, the settings and the inputs that made it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+
+from mlfusion import __version__
+from mlfusion.core.arrays import Times
+from mlfusion.core.grid import Grid
+from mlfusion.core.rows import Rows
+
+# Grids are listed among the inputs, without their paths, and threads change no result.
+_UNRECORDED = ("grids", "n_jobs")
+
+
+def describe_model(model: Any) -> dict[str, str]:
+    """Return the attributes that name the release and the estimator's settings."""
+    return {"mlfusion_version": __version__, "mlfusion_settings": _json(model)}
+
+
+def describe_inputs(rows: Rows, grids: Mapping[str, Grid], timed: bool) -> dict[str, str]:
+    """Return the attribute that sums up the readings and the grids."""
+    read = rows.labelled
+    readings = {"count": len(read), "sites": len(read.places[0])}
+    inputs = {
+        "readings": readings | _period(read.time if timed else None),
+        "grids": {name: {"units": g.units} | _period(g.times) for name, g in grids.items()},
+    }
+    return {"mlfusion_inputs": _json(inputs)}
+
+
+def file_names(sources: Iterable[str | Path | None]) -> list[str]:
+    """Return the files' names, with any ``:VARIABLE`` but without the user's folders."""
+    return [Path(source).name for source in sources if source]
+
+
+def describe_files(sources: Iterable[str | Path | None]) -> dict[str, str]:
+    """Return the attribute that names a command's input files."""
+    return {"mlfusion_files": _json(list(dict.fromkeys(file_names(sources))))}
+
+
+def _period(times: Times | None) -> dict[str, Any]:
+    if times is None:
+        return {}
+    ends = (pd.Timestamp(end).isoformat() for end in (times.min(), times.max()))
+    return {"period": "/".join(end.removesuffix("T00:00:00") for end in ends)}
+
+
+def _json(value: Any) -> str:
+    return json.dumps(_plain(value))
+
+
+def _plain(value: Any) -> Any:
+    """Spell a setting with what JSON has."""
+    if hasattr(value, "get_params"):
+        settings = value.get_params(deep=False)
+        kept = {name: part for name, part in settings.items() if name not in _UNRECORDED}
+        return _plain({"class": type(value).__name__, **kept})
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(name): _plain(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, CRS):
+        return value.to_string()
+    is_plain = isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value))
+    return value if is_plain or value is None else str(value).partition(" at 0x")[0]

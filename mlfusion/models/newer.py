@@ -1,0 +1,133 @@
+"""Join newer readings and grids to those that a fitted model holds."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.frame import Frame, coordinates
+from mlfusion.core.grid import Grid
+from mlfusion.core.rows import Rows
+from mlfusion.core.sites import number_sites
+from mlfusion.core.steps import snap_to_midnight
+from mlfusion.io.grid_windows import Window
+from mlfusion.io.grids import covering, open_grids
+
+
+def checked_table(
+    readings: pd.DataFrame, frame: Frame, needed: Collection[str], units: str | None
+) -> pd.DataFrame:
+    """Return a newer table with the covariates of the fit, empty where they are not needed."""
+    coordinates(readings)
+    readings, given = readings.rename(columns=str), readings.attrs.get("units")
+    for name in ("value", *(["time"] if frame.timed else []), *needed):
+        if name not in readings.columns:
+            raise InputError(
+                f"The newer readings have no column {name!r}, which the model was fitted with. "
+                "Add it; a covariate's column may be empty."
+            )
+    if readings["value"].isna().all():
+        raise InputError("The newer readings have no value. Give some, or leave them out.")
+    if not frame.timed and "time" in readings.columns and readings["time"].nunique() > 1:
+        raise InputError(
+            "The newer readings are a series, but the model was fitted without times. Give one "
+            "step, or fit again."
+        )
+    _check_units("The newer readings are", given, units)
+    keys = [name for name in ("sensor", "time", "x", "y", "value") if name in readings.columns]
+    return readings.reindex(columns=[*keys, *frame.levels])
+
+
+def read_rows(table: pd.DataFrame, frame: Frame) -> Rows:
+    """Read a checked table on the plane and the time steps of the fit."""
+    rows = frame.readings(table, table["value"])
+    time = snap_to_midnight(rows.time) if frame.axis.daily else rows.time
+    if (between := ~frame.axis.is_sampled(time)).any():
+        raise InputError(
+            f"The model was fitted to readings every {frame.axis.length} days, and "
+            f"{pd.Timestamp(time[between][0]):%Y-%m-%d} lies between two. Leave it out."
+        )
+    return replace(rows, time=time, step=frame.axis.index(time))
+
+
+def joined_rows(held: Rows, newer: Rows) -> Rows:
+    """Let the newer rows replace the steps that they cover, and number the sites afresh."""
+    held = held[~np.isin(held.step, newer.step)]
+    # The held rows also have a column for each grid, which the model samples afresh.
+    blank = held.covariates.iloc[:0].reindex(newer.covariates.index)
+    newer = newer.with_covariates(blank.assign(**newer.covariates))
+    rows = Rows.join([held, newer]) if len(held) else newer
+    # A site that both tables have ties their units together.
+    xy, site, unit = number_sites(rows.xy, pd.Series(np.append(held.unit, -1 - newer.unit)))
+    rows = replace(rows, xy=xy, site=site, unit=unit)
+    return rows[np.lexsort((rows.value, rows.site, rows.step))]
+
+
+def joined_grids(held: Mapping[str, Grid], grids: Any, rows: Rows) -> dict[str, Grid]:
+    """Renew the held grids that `grids` names, and warn of those that end before `rows` do."""
+    window = Window.of(rows)
+    newer = open_grids(grids, window)
+    # At the fit, a grid named like one of the table's own columns was renamed.
+    newer = {f"{n}_grid" if f"{n}_grid" in held else n: grid for n, grid in newer.items()}
+    if strangers := [name for name in newer if name not in held]:
+        problem = f"The model has no grid {strangers[0]!r}; it was fitted with {list(held)}."
+        if len(strangers) == len(newer):
+            raise InputError(f"{problem} Give grids of those names, or fit again.")
+        warnings.warn(f"{problem} It is not used.", DataWarning, stacklevel=3)
+    result = dict(held)
+    for name in newer.keys() & held.keys():
+        result[name] = _joined_grid(held[name], covering(newer[name], window))
+    last = rows.labelled.time.max(keepdims=True)
+    for name, grid in result.items():
+        is_past = grid.times is not None and grid.times[-1] < last[0]
+        if is_past and grid.locate([0], [0], time=last).step[0] < 0:
+            warnings.warn(
+                f"Grid {name!r} ends before the latest readings, {pd.Timestamp(last[0]):%Y-%m-%d}, "
+                "so it counts as missing there. Give its newer steps (--grid; grids= in Python).",
+                DataWarning,
+                stacklevel=3,
+            )
+    return result
+
+
+def _joined_grid(held: Grid, newer: Grid) -> Grid:
+    """Return the newer grid, with the held steps that it lacks carried onto its cells."""
+    _check_units(f"The newer grid {held.name!r} is", newer.units, held.units)
+    newer = replace(newer, name=held.name, categorical=held.categorical, units=held.units)
+    if held.timed != newer.timed or (held.bounds is None) != (newer.bounds is None):
+        raise InputError(
+            f"The newer grid {held.name!r} is {_kind(newer)}, but the model was fitted with one "
+            f"that is {_kind(held)}. Give the same product, or fit again."
+        )
+    if held.times is None or newer.times is None or np.isin(held.times, newer.times).all():
+        return newer
+    kept = np.flatnonzero(~np.isin(held.times, newer.times))
+    x, y = np.meshgrid(newer.x, newer.y)
+    found = held.locate(x.ravel(), y.ravel(), newer.crs, held.times[0])
+    values = held.values[kept[:, None], found.row, found.column]
+    values[:, ~found.inside] = np.nan
+    order = np.argsort(np.append(held.times[kept], newer.times))
+    parts: dict[str, Any] = {"values": np.concatenate([values.reshape(-1, *x.shape), newer.values])}
+    for name in ("times",) if held.bounds is None else ("times", "bounds"):
+        parts[name] = np.concatenate([getattr(held, name)[kept], getattr(newer, name)])
+    return replace(newer, **{name: part[order] for name, part in parts.items()})
+
+
+def _kind(grid: Grid) -> str:
+    if not grid.timed:
+        return "static"
+    return "a series of dates" if grid.bounds is None else "a series of periods with bounds"
+
+
+def _check_units(subject: str, given: str | None, fitted: str | None) -> None:
+    if given and fitted and given != fitted:
+        raise InputError(
+            f"{subject} in {given!r}, but the model was fitted in {fitted!r}. Convert the values, "
+            "or spell the units alike."
+        )
