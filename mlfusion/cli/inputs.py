@@ -9,21 +9,28 @@ from pathlib import Path
 import pandas as pd
 
 from mlfusion.core.errors import InputError
-from mlfusion.io import read_sensors
+from mlfusion.core.steps import TimeAxis
+from mlfusion.core.timestamps import read_clocks
+from mlfusion.core.timezones import parse_zone, to_utc
 
 _KEYS = ("sensor", "time", "x", "y", "value")
 
 
-def load_readings(
-    path: Path, *, value: str | None, units: str | None, ignore: Sequence[str]
-) -> pd.DataFrame:
-    """Read the sensors' table, without the ignored columns and with the stated units."""
-    readings = read_sensors(path, value=value)
-    check_covariates("--ignore", ignore, readings, path)
-    readings = readings.drop(columns=list(ignore))
-    if units is not None:
-        readings.attrs["units"] = units
-    return readings
+def zoned(time: str | None, readings: pd.DataFrame) -> str | None:
+    """Convert the times of day in ``--time`` from ``--timezone`` to UTC, unless steps are days."""
+    name = readings.attrs.get("conventions", {}).get("timezone")
+    if time is None or name is None or time.count("/") > 1 or "time" not in readings:
+        return time
+    if TimeAxis.of(readings["time"].to_numpy(), pd.factorize(readings["sensor"])[0]).daily:
+        return time
+    ends = []
+    for end in time.split("/"):
+        clocks = read_clocks(pd.Series([end]), "--time")
+        if ":" in end and not clocks.zoned[0]:
+            instant = to_utc(clocks.local, parse_zone(name), skipped="shift_forward")[0][0]
+            end = str(instant.astype("datetime64[s]"))
+        ends.append(end)
+    return "/".join(ends)
 
 
 def covariates(table: pd.DataFrame) -> list[str]:

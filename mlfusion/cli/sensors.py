@@ -17,12 +17,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Sensors:
-    """The files of readings, and how to read them. Each field is an argument or an option."""
+    """The files of readings, and how to read them; see `read_sensors`.
+
+    Each field is an argument or an option, except `crs`, which copies the command's ``--crs``.
+    """
 
     files: Annotated[
         list[Path],
         typer.Argument(
-            metavar="SENSORS", help="Table of readings: sensor, time, x, y, value and covariates."
+            metavar="SENSORS...",
+            help="Readings (sensor, time, x, y, value, covariates) as CSV, Excel, Parquet, TOA5 "
+            "or an ISMN archive.",
         ),
     ]
     value: Annotated[
@@ -34,6 +39,63 @@ class Sensors:
     ignore: Annotated[
         list[str] | None, option("--ignore", "COLUMN", "Column to leave out. Repeatable.")
     ] = None
+    stations: Annotated[
+        Path | None,
+        option("--stations", "FILE", "Table of the sensors' coordinates and lasting covariates."),
+    ] = None
+    depth: Annotated[
+        str | None, option("--depth", "D|D1-D2", "Depth of the probes to use, in the file's units.")
+    ] = None
+    flags: Annotated[
+        str | None,
+        option("--flags", "G,D|all", "ISMN quality flags to accept; G and U by default."),
+    ] = None
+    missing: Annotated[
+        list[str] | None,
+        option("--missing", "MARK", "Another mark for a missing reading. Repeatable."),
+    ] = None
+    decimal: Annotated[
+        str | None, option("--decimal", ".|,", "Decimal mark, if 1,250 could be read in two ways.")
+    ] = None
+    date_order: Annotated[
+        str | None,
+        option("--date-order", "dmy|mdy|ymd", "Order of day, month and year, if in doubt."),
+    ] = None
+    timezone: Annotated[
+        str | None,
+        option(
+            "--timezone",
+            "ZONE",
+            "Zone of days and of times without an offset: Europe/Paris, +10:00.",
+        ),
+    ] = None
+    repeats: Annotated[
+        str | None,
+        option("--repeats", "mean|first|last", "Which of a sensor's readings at one time to take."),
+    ] = None
+    step: Annotated[
+        str | None, option("--step", "LENGTH", "Gather the readings into steps: 1h, 1D, 7D, month.")
+    ] = None
+    aggregate: Annotated[
+        str | None,
+        option("--aggregate", "mean|sum", "How a step's readings are gathered; mean by default."),
+    ] = None
+    label: Annotated[
+        str | None,
+        option("--label", "start|end", "Which end of its period a reading's time marks."),
+    ] = None
+    day_starts: Annotated[
+        str | None, option("--day-starts", "HH:MM", "Local time at which a day begins.")
+    ] = None
+    min_share: Annotated[
+        float | None,
+        option("--min-share", "SHARE", "Least share of a step's readings: 0.75, or 1 for a sum."),
+    ] = None
+    site_radius: Annotated[
+        float | None,
+        option("--site-radius", "METRES", "Probes this near to each other count as one site."),
+    ] = None
+    crs: Any = None
 
     @property
     def name(self) -> str:
@@ -44,16 +106,28 @@ class Sensors:
     @property
     def paths(self) -> list[Path]:
         """Every file that `load` reads, and that no output may replace."""
-        return list(self.files)
+        from mlfusion.io.table_formats import matching_files, split_sheet
 
-    def load(self) -> "pd.DataFrame":
-        """Read the table. ``attrs["notes"]`` lists, in sentences, what was understood."""
-        from mlfusion.cli.inputs import load_readings
+        files = matching_files(self.files) + ([str(self.stations)] if self.stations else [])
+        return [split_sheet(file)[0] for file in files]
 
-        readings = load_readings(
-            self.files[0], value=self.value, units=self.units, ignore=self.ignore or ()
-        )
-        readings.attrs.setdefault("notes", [])
+    def load(self, crs: Any = None) -> "pd.DataFrame":
+        """Read the table. ``attrs["notes"]`` lists, in sentences, what was understood.
+
+        A command without ``--crs`` gives the `crs` in which ``--site-radius`` is measured.
+        """
+        from mlfusion.cli.inputs import check_covariates
+        from mlfusion.io.tables import read_sensors
+
+        given = {name: said for name, said in vars(self).items() if said is not None}
+        files, units, ignore = (given.pop(name, ()) for name in ("files", "units", "ignore"))
+        readings = read_sensors(files, **{"crs": crs, **given})
+        check_covariates("--ignore", ignore, readings, self.name)
+        if ignore:
+            readings = readings.drop(columns=list(ignore))
+            readings.attrs["notes"].append(f"Ignored: {', '.join(ignore)}.")
+        if units:
+            readings.attrs["units"] = units
         return readings
 
 
@@ -76,6 +150,7 @@ def reads_sensors(command: Callable[..., None]) -> Callable[..., None]:
             f.name, keyword, default=empty if f.default is MISSING else f.default, annotation=f.type
         )
         for f in fields(Sensors)
+        if f.name != "crs"
     ]
     parameters = []
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
@@ -84,8 +159,8 @@ def reads_sensors(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**given: Any) -> None:
-        sensors = Sensors(**{parameter.name: given.pop(parameter.name) for parameter in group})
-        command(sensors=sensors, **given)
+        said = {parameter.name: given.pop(parameter.name) for parameter in group}
+        command(sensors=Sensors(**said, crs=given.get("crs")), **given)
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

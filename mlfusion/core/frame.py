@@ -17,7 +17,7 @@ from mlfusion.core.crs import Projection
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.rows import Rows
 from mlfusion.core.sites import number_sites
-from mlfusion.core.steps import TimeAxis, snap_to_midnight
+from mlfusion.core.steps import TimeAxis, check_span, check_years, snap_to_midnight
 from mlfusion.core.timestamps import parse_times
 
 RESERVED = ("sensor", "time", "x", "y", "value")
@@ -56,6 +56,7 @@ class Frame:
         xy, site, unit = number_sites(xy, X.get("sensor"))
         timed = "time" in X.columns
         time = _times(X, timed)
+        check_years(time, "Column 'time'", X.index)
         axis = TimeAxis.of(time, site)
         if axis.daily:
             time = snap_to_midnight(time)
@@ -67,6 +68,7 @@ class Frame:
         covariates = frame._covariates(X, levels)
         value = _values(y, len(X))
         step = axis.index(time)
+        check_span(time, step)
         return frame, Rows(xy, native, time, step, covariates, value, site, unit, projection, axis)
 
     def rows(self, X: pd.DataFrame, covariates: Collection[str] = ()) -> Rows:

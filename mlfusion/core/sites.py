@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
@@ -9,8 +11,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.crs import Projection
+from mlfusion.core.errors import InputError
 
 SITE_RADIUS = 1.0  # metres
+_MOST_PAIRS = 50_000_000
 
 
 def number_sites(xy: Floats, sensor: pd.Series | None) -> tuple[Floats, Integers, Integers]:
@@ -46,6 +51,37 @@ def same_sites(xy: Floats, known: Floats) -> Integers:
     """Return each place's position among the `known` sites, or -1. Both are in metres."""
     distance, position = KDTree(known).query(xy)
     return np.where(distance < 0.999 * SITE_RADIUS, position, -1)
+
+
+def gather_sites(native: Floats, radius: float, crs: Any) -> tuple[Floats, Floats]:
+    """Give probes within `radius` metres of each other one place: that of the most central.
+
+    Returns
+    -------
+    native : ndarray of shape (n, 2)
+        Each row's new place, in `crs` as before.
+    moved : ndarray of shape (n,)
+        The metres by which it moved.
+    """
+    if not SITE_RADIUS <= radius < np.inf:
+        raise InputError(f"--site-radius is {radius:g}. Give metres, from {SITE_RADIUS:g} up.")
+    place, distinct = pd.factorize(native[:, 0] + 1j * native[:, 1], sort=True)
+    native = np.column_stack([distinct.real, distinct.imag])
+    xy = Projection.around(native, crs).to_metres(native)
+    tree = KDTree(xy)
+    if tree.count_neighbors(tree, radius) > _MOST_PAIRS:
+        raise InputError(f"--site-radius {radius:g} joins too many places. Give a smaller one.")
+    close = tree.query_pairs(radius, output_type="ndarray")
+    site = _components(len(xy), close[:, 0], close[:, 1])
+    centre = pd.DataFrame(xy).groupby(site).transform("mean").to_numpy()
+    central = pd.Series(np.hypot(*(xy - centre).T)).groupby(site).idxmin().to_numpy()[site]
+    moved = np.hypot(*(xy - xy[central]).T)
+    if moved.max() > 2 * radius:
+        raise InputError(
+            f"--site-radius {radius:g} chains probes {moved.max():,.0f} m apart into one site. "
+            "Give a radius below the spacing of the sites."
+        )
+    return native[central][place], moved[place]
 
 
 def _components(size: int, one: Integers, other: Integers) -> Integers:

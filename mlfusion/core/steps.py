@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Integers, Mask, Times
+from mlfusion.core.errors import InputError
+
+FIRST_YEAR, LAST_YEAR = 1700, 2100
+MOST_STEPS = 5_000_000
 
 _SECOND = 10**9
 _DAY = 86_400 * _SECOND
@@ -79,6 +83,28 @@ class TimeAxis:
             return float(duration)
         nanoseconds = {"ns": 1, "D": _DAY, "M": 30.436875 * _DAY}[self.unit] * self.length
         return pd.Timedelta(duration).as_unit("ns").value / nanoseconds
+
+
+def check_years(time: Times, source: str, rows: pd.Index | None = None) -> None:
+    """Refuse a year that can only be a slip, naming its place in `rows` if they are given."""
+    first, end = (np.datetime64(str(year), "s") for year in (FIRST_YEAR, LAST_YEAR + 1))
+    if len(time) and not (first <= time.min() and time.max() < end):
+        position = np.argmin((first <= time) & (time < end))
+        where = "" if rows is None else f", {rows.name or 'row'} {rows[position]}"
+        raise InputError(
+            f"{source}{where}: {time[position].astype('datetime64[D]')} is outside the years "
+            f"{FIRST_YEAR} to {LAST_YEAR}. Correct it, or delete the row."
+        )
+
+
+def check_span(time: Times, step: Integers) -> None:
+    """Refuse a record with too many steps from its first reading to its last."""
+    if (count := np.ptp(step) + 1) > MOST_STEPS:
+        first, last = (end.astype("datetime64[s]") for end in (time.min(), time.max()))
+        raise InputError(
+            f"The readings run from {first} to {last}, which is {count:,} time steps; the limit is "
+            f"{MOST_STEPS:,}. Correct a mistyped date, or give a longer --step."
+        )
 
 
 def snap_to_midnight(time: Times) -> Times:

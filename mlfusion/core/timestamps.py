@@ -1,23 +1,22 @@
 """Turn times, however they are written or stored, into UTC nanoseconds."""
 
 import re
-from collections.abc import Callable
-from datetime import date
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+import pyarrow as pa
 
+from mlfusion.core.arrays import Integers, Mask, Times
+from mlfusion.core.date_orders import Refusal, read_dates
 from mlfusion.core.errors import InputError
 
-_Times = NDArray[np.datetime64]
-_Refusal = Callable[[Any, str], InputError]
-
 _FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
+_DAY = 86_400 * 10**9
 _HOUR = np.timedelta64(1, "h")
 _REMEDY = "Write times year first, as 2024-01-31 or 2024-01-31T09:30+10:00"
-_PLAIN_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?"
+_ISO_OFFSET = r"(?:Z|[+-]\d\d:\d\d)$"
 _CLOCK = re.compile(
     r"(?:(?<=\d)T|,?\s+(?:at\s+)?)"
     r"(?P<hour>\d\d?)(?:(?::|(?<=T\d\d))(?P<minute>[0-5]\d)(?::?(?P<second>[0-5]\d))?"
@@ -26,19 +25,49 @@ _CLOCK = re.compile(
     r"\s*(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<hours>[01]?\d):?(?P<minutes>[0-5]\d)?)?$",
     re.IGNORECASE,
 )
-_WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+"
-# Each is one way to read a whole column, once its separators are spaces and its months short.
-_DATE_ORDERS = (
-    ("%Y %m %d", "%d %m %Y", "%d %m %y", "%d %b %y"),
-    ("%Y %m %d", "%m %d %Y", "%m %d %y", "%b %d %y"),
-    ("%y %m %d",),
-    ("%Y %m",),
-    ("%b %Y",),
-)
-_NAMED_MONTHS = ("%d %b %Y", "%b %d %Y", "%Y %b %d")
 
 
-def parse_times(values: Any, source: str = "time", daily: bool | None = None) -> _Times:
+@dataclass(frozen=True)
+class Clocks:
+    """The distinct times of a column, as they were written.
+
+    Attributes
+    ----------
+    codes : ndarray of shape (n,)
+        Each row's position in the other arrays.
+    local, utc : ndarray of datetime64[ns]
+        What the clock showed, and the instant. They are equal where no offset was given.
+    zoned : ndarray of bool
+        Where an offset was given.
+    order : str or None
+        The order of day, month and year, if the dates needed one.
+    """
+
+    codes: Integers
+    local: Times
+    utc: Times
+    zoned: Mask
+    order: str | None = None
+
+    def local_days(self, daily: bool | None = None) -> Mask:
+        """Say which of the times stand for calendar days; see `parse_times`."""
+        starts = self.local.view(np.int64) % _DAY == 0
+        if self.zoned.any():
+            starts |= _follows_a_skipped_midnight(self.local, self.utc)
+        if daily is None:
+            daily = np.count_nonzero(starts[self.codes]) >= 0.9 * len(self.codes)
+        return starts & daily
+
+    def times(self, is_day: Mask, daily: bool | None = None) -> Times:
+        """Give each row's UTC time, or its calendar day where `local_days` said so."""
+        if not is_day.any():
+            return self.utc[self.codes]
+        times = (self.local if daily is None else self.utc).view(np.int64)
+        days = self.local.view(np.int64) // _DAY * _DAY
+        return np.where(is_day, days, times).view("datetime64[ns]")[self.codes]
+
+
+def parse_times(values: Any, source: str = "time", daily: bool | None = None) -> Times:
     """Read times as UTC, without ever guessing between day and month.
 
     Times with an offset are converted to UTC, and those without one are taken as they are.
@@ -72,18 +101,20 @@ def parse_times(values: Any, source: str = "time", daily: bool | None = None) ->
     """
     if not isinstance(values, pd.Series | pd.Index):
         values = np.ravel(values)
-
-    def refuse(wrong: Any, problem: str) -> InputError:
-        position = int(np.argmax(wrong))
-        index = values.index if isinstance(values, pd.Series) else pd.Index([])
-        row = f"{index.name} {index[position]}" if index.name in ("line", "row") else None
-        where = f"{source}, {row or f'row {position + 1}'}" if row or len(values) > 1 else source
-        value = str(np.asarray(values)[position])
-        return InputError(f"{where}: {problem.format(repr(value))}. {_REMEDY}.")
-
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
-        return _nanoseconds(np.asarray(values), refuse)
+        return _nanoseconds(np.asarray(values), _refusal(values, source, _REMEDY))
+    clocks = read_clocks(values, source)
+    return clocks.times(clocks.local_days(daily), daily)
 
+
+def read_clocks(
+    values: Any, source: str, order: str | None = None, advice: str | None = None
+) -> Clocks:
+    """Read an array of times as written. `order` settles day and month; `advice` ends errors."""
+    refuse = _refusal(values, source, _REMEDY + (f", or {advice}" if advice else ""))
+    if isinstance(values.dtype, pd.StringDtype) and (plain := _read_iso(values)) is not None:
+        local = _nanoseconds(plain, refuse)
+        return Clocks(np.arange(len(local)), local, local, np.zeros(len(local), dtype=bool))
     codes, distinct = pd.factorize(values)
     if (codes < 0).any():
         raise refuse(codes < 0, "the time is missing")
@@ -91,108 +122,100 @@ def parse_times(values: Any, source: str = "time", daily: bool | None = None) ->
     def refuse_distinct(wrong: Any, problem: str) -> InputError:
         return refuse(np.asarray(wrong)[codes], problem)
 
-    if isinstance(distinct.dtype, pd.DatetimeTZDtype):
-        local = _nanoseconds(distinct.tz_localize(None).to_numpy(), refuse_distinct)
-        utc = _nanoseconds(distinct.tz_convert(None).to_numpy(), refuse_distinct)
-    else:
-        local, utc = _read_text(pd.Series(distinct).astype(str).str.strip(), refuse_distinct)
-    days = local.astype("datetime64[D]").astype("datetime64[ns]")
-    starts = _starts_a_day(local - days, local - utc, utc)
-    if daily is not None:
-        return np.where(starts & daily, days, utc)[codes]
-    return (np.where(starts, days, local) if starts[codes].sum() >= 0.9 * len(codes) else utc)[
-        codes
-    ]
+    if distinct.dtype.kind != "M":
+        text = pd.Series(distinct).astype(str).str.strip()
+        return Clocks(codes, *_read_text(text, order, refuse_distinct))
+    stamps = pd.DatetimeIndex(distinct)
+    local = _nanoseconds(stamps.tz_localize(None).to_numpy(), refuse_distinct)
+    zoned = stamps.tz is not None
+    utc = _nanoseconds(stamps.tz_convert(None).to_numpy(), refuse_distinct) if zoned else local
+    return Clocks(codes, local, utc, np.full(len(local), zoned))
 
 
-def _nanoseconds(times: _Times, refuse: _Refusal) -> _Times:
+def _refusal(values: Any, source: str, remedy: str) -> Refusal:
+    def refuse(wrong: Any, problem: str) -> InputError:
+        position = int(np.argmax(wrong))
+        index = values.index if isinstance(values, pd.Series) else pd.Index([])
+        row = f"{index.name} {index[position]}" if index.name in ("line", "row") else None
+        where = f"{source}, {row or f'row {position + 1}'}" if row or len(values) > 1 else source
+        value = str(np.asarray(values)[position])
+        return InputError(f"{where}: {problem.format(repr(value))}. {remedy}.")
+
+    return refuse
+
+
+def _nanoseconds(times: Times, refuse: Refusal) -> Times:
     if np.isnat(times).any():
         raise refuse(np.isnat(times), "the time is missing")
     # NumPy wraps round silently when a time does not fit in nanoseconds.
-    if times.dtype != "datetime64[ns]" and (outside := (times < _FIRST) | (times >= _LAST)).any():
-        raise refuse(outside, "{} is outside the years 1678 to 2261")
+    may_wrap = times.size and times.dtype != "datetime64[ns]"
+    if may_wrap and (times.min() < _FIRST or times.max() >= _LAST):
+        raise refuse((times < _FIRST) | (times >= _LAST), "{} is outside the years 1678 to 2261")
     return times.astype("datetime64[ns]", copy=False)
 
 
-def _starts_a_day(clock: NDArray[Any], offset: NDArray[Any], utc: _Times) -> NDArray[np.bool_]:
+def _follows_a_skipped_midnight(local: Times, utc: Times) -> Mask:
     # Where clocks go forward at midnight, as in Chile, that one day starts at 01:00.
     order = np.argsort(utc)
+    offset = (local - utc)[order]
     forward = np.zeros(len(utc), dtype=bool)
-    forward[order] = np.diff(offset[order], prepend=offset[order[:1]]) == _HOUR
-    return (clock == 0 * _HOUR) | (forward & (clock == _HOUR))
+    forward[order] = np.diff(offset, prepend=offset[:1]) == _HOUR
+    return forward & (local - local.astype("datetime64[D]") == _HOUR)
 
 
-def _read_text(text: pd.Series, refuse: _Refusal) -> tuple[_Times, _Times]:
-    """Give the local and the UTC time of each text."""
+def _read_text(
+    text: pd.Series, order: str | None, refuse: Refusal
+) -> tuple[Times, Times, Mask, str | None]:
+    """Give the fields of `Clocks` that follow its codes."""
     if (text == "").any():
         raise refuse(text == "", "the time is missing")
-    if text.str.fullmatch(_PLAIN_ISO).all():
-        plain = pd.to_datetime(text, format="ISO8601", errors="coerce")
-        if plain.notna().all():
-            times = _nanoseconds(plain.to_numpy(), refuse)
-            return times, times
+    if (local := _read_iso(text)) is not None:
+        local = _nanoseconds(local, refuse)
+        return local, local, np.zeros(len(text), dtype=bool), None
+    if (utc := _read_iso(text, "UTC")) is not None:
+        local = _read_iso(text.str.replace(_ISO_OFFSET, "", regex=True))
+        if local is not None:
+            zoned = np.ones(len(text), dtype=bool)
+            return _nanoseconds(local, refuse), _nanoseconds(utc, refuse), zoned, None
 
     dates, clocks, offsets = zip(*map(_split_clock, text), strict=True)
     codes, distinct = pd.factorize(pd.Series(dates))
-    days = _read_dates(pd.Series(distinct), lambda wrong, why: refuse(np.array(wrong)[codes], why))
-    local = days[codes] + np.array(clocks, dtype="timedelta64[ns]")
+
+    def refuse_date(wrong: Any, problem: str) -> InputError:
+        return refuse(np.asarray(wrong)[codes], problem)
+
+    days, order = read_dates(pd.Series(distinct), order, refuse_date)
+    local = _nanoseconds(days, refuse_date)[codes] + np.array(clocks, dtype="timedelta64[ns]")
     offset = np.array(offsets, dtype="timedelta64[m]")
-    return local, local - offset
+    zoned = ~np.isnat(offset)
+    return local, np.where(zoned, local - offset, local), zoned, order
 
 
-def _split_clock(text: str) -> tuple[str, int, int]:
-    """Give the date's text, the nanoseconds since midnight and the offset in minutes.
+def _read_iso(text: pd.Series, zone: str | None = None) -> Times | None:
+    """Read quickly ISO 8601 times, all with an offset if `zone` is given, or else give None."""
+    cells, kind = pa.array(text, pa.large_string()), pa.timestamp("us", zone)
+    try:
+        cells[:20].cast(kind)  # A cast goes on to the end even after it has failed.
+        return cells.cast(kind).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _split_clock(text: str) -> tuple[str, int, int | None]:
+    """Give the date's text, the nanoseconds since midnight and any offset in minutes.
 
     A clock that cannot be read stays in the date's text, and is refused with it.
     """
     match = _CLOCK.search(text)
     if match is None:
-        return text, 0, 0
+        return text, 0, None
     hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
     if (hour, minute, second) > (24, 0, 0) or (match["half"] and hour > 12):
-        return text, 0, 0
+        return text, 0, None
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
     fraction = int((match["fraction"] or "").ljust(9, "0")[:9])
     offset = 60 * int(match["hours"] or 0) + int(match["minutes"] or 0)
     clock = (3600 * hour + 60 * minute + second) * 10**9 + fraction
-    return text[: match.start()], clock, -offset if match["sign"] == "-" else offset
-
-
-def _read_dates(text: pd.Series, refuse: _Refusal) -> _Times:
-    """Read dates in the one order of day, month and year that fits them all."""
-    words = text.str.lower()
-    for pattern, replacement in (
-        (_WEEKDAY, ""),
-        (r"^(\d{4})(\d\d)(\d\d)(?:\.0)?$", r"\1 \2 \3"),
-        (r"(\d)(?:st|nd|rd|th)\b", r"\1"),
-        (r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", r" \1 "),
-        (r"^(\d{4})\.(\d+)$", r"\1?\2"),  # A decimal year is not a month.
-        (r"[-/.,\s]+", " "),
-    ):
-        words = words.str.replace(pattern, replacement, regex=True)
-    words = words.str.strip().where(words.str.contains(r"\d"), "")
-
-    readings = [_read_as(words, (*order, *_NAMED_MONTHS)) for order in _DATE_ORDERS]
-    complete = [days for days in readings if not np.isnat(days).any()]
-    if not complete:
-        unread = np.isnat(readings)
-        if unread.all(axis=0).any():
-            raise refuse(unread.all(axis=0), "{} cannot be read as a time")
-        best = unread[unread.sum(axis=1).argmin()]
-        raise refuse(best, "{} does not order its day, month and year as the other rows do")
-    for other in complete[1:]:
-        if (differs := other != complete[0]).any():
-            one, another = complete[0][differs][0], other[differs][0]
-            raise refuse(differs, f"{{}} is ambiguous: it could be {one} or {another}")
-    return _nanoseconds(complete[0], refuse)
-
-
-def _read_as(words: pd.Series, formats: tuple[str, ...]) -> _Times:
-    days = np.full(len(words), "NaT", dtype="datetime64[D]")
-    for form in formats:
-        read = pd.to_datetime(words, format=form, errors="coerce")
-        if "%y" in form:  # A year of two digits is never taken for a distant future.
-            read = read.where(read.dt.year <= date.today().year + 1)
-        days = np.where(np.isnat(days), read.to_numpy().astype("datetime64[D]"), days)
-    return days
+    offset = -offset if match["sign"] == "-" else offset
+    return text[: match.start()], clock, offset if match["sign"] or match["utc"] else None

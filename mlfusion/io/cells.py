@@ -1,6 +1,7 @@
 """Read the cells of a column as numbers or as text, in the conventions of its file."""
 
 import warnings
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,22 @@ _NO_TEXT = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n")
 _DASHES = ("-", "--", "---", "\u2013", "\u2014")
 _NO_NUMBER = (*_NO_TEXT, *_DASHES, ".", "?", "none", "n.a.", "missing", "nodata", "no data", "-nan")
 _FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
-_DOUBTFUL_VALUES = (-99, -99.9, -99.99, -32768, -6999, 999, 999.9, 9999, 9999.9, 99999, 32767)
+_DOUBTFUL_VALUES = (
+    -99,
+    -99.9,
+    -99.99,
+    -32768,
+    -6999,
+    -7999,
+    999,
+    999.9,
+    6999,
+    7999,
+    9999,
+    9999.9,
+    99999,
+    32767,
+)
 
 _EXPONENT = "(?:[eE][+-]?[0-9]+)?"
 _POINT = r"[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:,[0-9]{3})+)(?:\.[0-9]*)?|\.[0-9]+)" + _EXPONENT
@@ -33,30 +49,37 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("string[pyarrow]").fillna("").str.strip()
 
 
-def as_labels(column: pd.Series, *, marks: bool = False) -> pd.Series:
-    """Give the cells as text, NaN where empty or, with `marks`, where marked as missing."""
-    text = as_text(column)
+def as_labels(column: pd.Series, *, marks: bool = False, typed: bool = False) -> pd.Series:
+    """Give the cells as text, NaN where empty or, with `marks`, where marked as missing.
+
+    A `typed` file holds its text as it is, with no apostrophe to guard it.
+    """
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)  # Labels are few, and rows many.
+    text = as_text(pd.Series(distinct))
     if text.str.contains(r"[^\x00-\x7f]").any():  # Names that look alike must be one name.
         text = text.str.normalize("NFC").str.replace("\u00a0", " ", regex=False)
     # The apostrophe is the one that keeps a spreadsheet from running the text as a formula.
-    if text.str.startswith("'").any():
+    if not typed and text.str.startswith("'").any():
         text = text.mask(text.str.match(f"'+(?:{FORMULA_START})"), text.str[1:])
     missing = text.str.lower().isin(_NO_TEXT) if marks else text == ""
-    return pa.array(text.mask(missing)).to_pandas().set_axis(column.index)
+    return pa.array(text.mask(missing)).take(codes).to_pandas().set_axis(column.index)
 
 
-def without_fill_values(numbers: pd.Series, source: str) -> pd.Series:
-    """Make codes such as -9999 missing, and warn of rarer codes that could be readings."""
+def without_fill_values(
+    numbers: pd.Series, source: str, codes: Collection[float] = ()
+) -> pd.Series:
+    """Make `codes` and those like -9999 missing, and warn of rarer codes that could be readings."""
     values = numbers.to_numpy()
-    low, high = numbers.min(), numbers.max()
-    if low <= max(_FILL_VALUES):
+    if codes:
+        numbers = numbers.mask(np.isin(values, list(codes)))
+    if np.fmin.reduce(values, initial=0) <= max(_FILL_VALUES):
         numbers = numbers.mask(np.isin(values.round(3), _FILL_VALUES))
-        low, high = numbers.min(), numbers.max()
+    low, high = (extreme.reduce(numbers.to_numpy(), initial=0) for extreme in (np.fmin, np.fmax))
     for code in {low, high}.intersection(_DOUBTFUL_VALUES):
         if abs(code) > 2 * numbers[values != code].abs().max():
             warnings.warn(
                 f"{cell_name(numbers, values == code, source)}: {code:g} is read as a number but "
-                "looks like a code for a missing one. If it is, leave those cells empty.",
+                f"looks like a code for a missing one. If it is, give --missing {code:g}.",
                 DataWarning,
                 stacklevel=2,
             )
@@ -78,10 +101,14 @@ class NumberReader:
         The columns that may hold numbers, as text or already typed.
     source : str
         What errors call the table.
+    decimal : str, optional
+        The decimal mark, for columns that could have either.
     """
 
-    def __init__(self, cells: pd.DataFrame, source: str) -> None:
+    def __init__(self, cells: pd.DataFrame, source: str, decimal: str | None = None) -> None:
+        self.decimal_commas = False
         self._cells = cells
+        self._decimal = decimal
         self._source = source
         self._plain = {name: _plain_numbers(cells[name]) for name in cells}
 
@@ -89,19 +116,22 @@ class NumberReader:
         """Tell whether most of a column's filled cells are numbers."""
         if self._plain[name] is not None:
             return True
-        text = self._tidy[name].dropna()
-        if text.empty:  # Away from numbers, "None" is a category.
-            return not (as_text(self._cells[name]).str.lower() == "none").any()
-        return text.str.fullmatch(f"{_POINT}|{_COMMA}").mean() > _MOSTLY
+        counts = self._cells[name].value_counts()
+        text = _tidied(pd.Series(counts.index))
+        filled = counts.to_numpy(int)[text.notna()]
+        if not filled.size:  # Away from numbers, "None" is a category.
+            return not (as_text(pd.Series(counts.index)).str.lower() == "none").any()
+        is_number = text.dropna().str.fullmatch(f"{_POINT}|{_COMMA}").to_numpy(bool)
+        return filled[is_number].sum() > _MOSTLY * filled.sum()
 
     def read(self, name: str) -> pd.Series:
         """Give a column as floats, NaN where missing, or refuse its first unreadable cell."""
         numbers = self._plain[name]
         if numbers is None:
             numbers = self._read_written(name, self._tidy[name])
-        elif "," in self._marks and self._cells[name].dtype.kind not in "fiub":
+        elif self._cells[name].dtype.kind not in "fiub" and "," in (self._decimal or self._marks):
             numbers = self._read_written(name, _tidied(self._cells[name]))
-        column = pd.Series(numbers, index=self._cells.index, name=name)
+        column = pd.Series(numbers, index=self._cells.index, name=name, copy=False)
         if np.isinf(numbers).any():
             raise self._refusal(name, np.isinf(numbers), "is not finite. Leave the cell empty")
         return column
@@ -126,22 +156,25 @@ class NumberReader:
     def _read_written(self, name: str, text: pd.Series) -> NDArray[np.float64]:
         point, comma = _conventions(text)
         if not (point | comma).all():
-            problem = "is not a number. Correct it, or leave the cell empty if it is missing"
+            problem = "is not a number. Correct it, or list it under --missing if it marks a gap"
             raise self._refusal(name, ~(point | comma), problem)
         if not (point.all() or comma.all()):
             rarer = ~point if point.sum() >= comma.sum() else ~comma
             problem = "has another decimal mark than the rest of its column. Use one throughout"
             raise self._refusal(name, rarer, problem)
         mark = "." if point.all() else ","
-        if point.all() and comma.all() and (marked := text.str.contains("[.,]", na=False)).any():
+        if point.all() and comma.all() and self._decimal:
+            mark = self._decimal
+        elif point.all() and comma.all() and (marked := text.str.contains("[.,]", na=False)).any():
             # Whole thousands beside decimal commas are as likely decimals from another source.
             if len(self._marks) != 1 or not text.str.contains(",", regex=False).any():
                 problem = (
                     "is ambiguous: its mark could set off decimals or thousands. "
-                    "Write numbers with a decimal point and no thousands separator"
+                    "Say which mark is the decimal one, with --decimal ',' or --decimal '.'"
                 )
                 raise self._refusal(name, marked, problem)
             (mark,) = self._marks
+        self.decimal_commas |= mark == ","
         text = text.str.replace("," if mark == "." else ".", "", regex=False)
         return _cast(text.str.replace(",", ".", regex=False))
 
@@ -157,6 +190,8 @@ def _cast(text: pd.Series) -> NDArray[np.float64]:
 
 def _plain_numbers(column: pd.Series) -> NDArray[np.float64] | None:
     """Read quickly a column that is typed, or written as a program would, or give None."""
+    if column.dtype == float:
+        return column.to_numpy()
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=float, na_value=np.nan)
     text = column.astype("string[pyarrow]")
@@ -171,12 +206,13 @@ def _plain_numbers(column: pd.Series) -> NDArray[np.float64] | None:
 
 
 def _tidied(column: pd.Series) -> pd.Series:
-    text = as_text(column).str.replace("\u2212", "-", regex=False)
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    text = as_text(pd.Series(distinct)).str.replace("\u2212", "-", regex=False)
     text = text.mask(text.str.lower().isin(_NO_NUMBER))
     spaced = text.str.fullmatch(_SPACED, na=False)
     if spaced.any():
         text = text.mask(spaced, text.str.replace(r"[^\d.,+-]", "", regex=True))
-    return text
+    return text.take(codes).set_axis(column.index)
 
 
 def _conventions(text: pd.Series) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:

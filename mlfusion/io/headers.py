@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from mlfusion.core.errors import InputError
 
@@ -22,9 +23,11 @@ _PLACES = (
 _VALUES = ("value", "values", "reading", "measurement", "observation", "observed", "obs", "val")
 _UNITS = re.compile(r"\s*[(\[]([^\[\]]*)[)\]]\s*$")
 _QUALIFIER = re.compile(r"(?<=[a-z])[\W_]+(utc|gmt|deg|degrees|dd|wgs84|m)$")
+_LETTER = re.compile(r"[^\W\d]")
 _DEPTH = re.compile(r"(sensor|probe|measurement)?depth(from|to)?(mm|cm|m|in)?")
 
 
+@lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """Reduce a header such as ``Station ID`` or ``lat (deg)`` to ``stationid`` or ``lat``."""
     return re.sub(r"[\W_]", "", _QUALIFIER.sub("", _UNITS.sub("", name).strip().casefold()))
@@ -36,6 +39,38 @@ def header_units(name: str) -> str | None:
     return match[1].strip() or None if match else None
 
 
+def without_units(name: str) -> str:
+    """Reduce a header such as ``S1 (mm)`` to ``S1``."""
+    return _UNITS.sub("", name)
+
+
+def has_place(names: Iterable[str]) -> bool:
+    """Tell whether a header names both coordinates."""
+    plain = set(map(plain_name, names))
+    return any(plain.intersection(xs) and plain.intersection(ys) for xs, ys in _PLACES)
+
+
+def has_time(names: Iterable[str]) -> bool:
+    """Tell whether a header names a date or a time."""
+    return any(plain_name(name) in (*_DATES, *_CLOCKS, "year") for name in names)
+
+
+def has_value(names: Iterable[str]) -> bool:
+    """Tell whether a header has one of the usual names for readings."""
+    return any(plain_name(name) in _VALUES for name in names)
+
+
+def sensor_columns(names: Iterable[str]) -> list[str]:
+    """Give every column that could name the sensors, the likeliest first."""
+    found = [name for name in names if plain_name(name) in _SENSORS]
+    return sorted(found, key=lambda name: _SENSORS.index(plain_name(name)))
+
+
+def is_label(name: str) -> bool:
+    """Tell whether a header could name the sensor or a part of the time."""
+    return plain_name(name) in (*_SENSORS, *_DATES, *_CLOCKS, "year", "month", "day", "minute", "")
+
+
 def is_depth(name: str) -> bool:
     """Tell whether a header names the depth of a probe."""
     return _DEPTH.fullmatch(plain_name(name)) is not None
@@ -43,10 +78,8 @@ def is_depth(name: str) -> bool:
 
 def header_score(cells: Iterable[str]) -> int:
     """Score a row as a header: 3 if it names both coordinates, and 1 for each other role."""
-    names = {plain_name(cell) for cell in cells}
-    place = any(names.intersection(xs) and names.intersection(ys) for xs, ys in _PLACES)
-    roles = (_SENSORS, _DATES + _CLOCKS, _VALUES)
-    return 3 * place + sum(not names.isdisjoint(aliases) for aliases in roles)
+    words = [cell for cell in cells if _LETTER.search(cell)]  # Numbers are many, and name nothing.
+    return 3 * has_place(words) + bool(sensor_columns(words)) + has_time(words) + has_value(words)
 
 
 def find_sensor(names: Sequence[str], source: str) -> str | None:
@@ -80,7 +113,8 @@ def find_place(names: Sequence[str], source: str) -> tuple[str, str]:
     lacking = next(("y" if x else "x" for x, y in found if x or y), "x or y")
     raise InputError(
         f"{source} has no {lacking} column: its header reads {listed(names)}. "
-        "Name the coordinates x and y, longitude and latitude, or easting and northing."
+        "Name the coordinates x and y, longitude and latitude, or easting and northing. "
+        "For readings, they may also stand in a table of their own, given as --stations."
     )
 
 
@@ -92,7 +126,8 @@ def find_value(names: Sequence[str], value: str | None, source: str) -> str:
     if found is None:
         raise InputError(
             f"{source} has no column {value or 'value'!r}: its header reads {listed(names)}. "
-            "Name the column of readings 'value', or say which it is with the value option."
+            "Say which column holds the readings with --value. If there is one for each sensor, "
+            "list the sensors under the same names in --stations."
         )
     return found
 

@@ -1,6 +1,9 @@
 """Open a table in any supported format as a frame of cells under a clean header."""
 
+import glob
 import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +13,13 @@ import pyarrow as pa
 from mlfusion.core.errors import InputError
 from mlfusion.io.cells import as_text
 from mlfusion.io.delimited import read_delimited
+from mlfusion.io.sheet import Sheet
+from mlfusion.io.table_limits import check_bytes, check_shape
+from mlfusion.io.workbooks import read_workbook
 
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected spreadsheet",
+    b'"TOB': "a binary logger file",
     b"\x89HDF": "a NetCDF or HDF file",
     b"CDF\x01": "a NetCDF file",
     b"CDF\x02": "a NetCDF file",
@@ -21,43 +27,80 @@ _OTHER_FORMATS = {
 }
 
 
-def read_cells(path: str | os.PathLike[str]) -> pd.DataFrame:
+def matching_files(
+    patterns: Iterable[str | os.PathLike[str]], apart: str | os.PathLike[str] | None = None
+) -> list[str]:
+    """Expand patterns such as ``*.csv``. The file `apart` is left out if there are others."""
+    files = []
+    for pattern in map(os.fspath, patterns):
+        is_pattern = glob.has_magic(pattern) and not os.path.lexists(split_sheet(pattern)[0])
+        found = glob.glob(str(Path(pattern).expanduser())) if is_pattern else [pattern]  # noqa: PTH207
+        if not found:
+            raise InputError(f"No file matches {pattern}. Check the path.")
+        files += sorted(found)
+    if not files:
+        raise InputError("No file of readings is given. Name at least one.")
+    unwanted = apart and os.path.realpath(Path(apart).expanduser())
+    others = [file for file in files if os.path.realpath(Path(file).expanduser()) != unwanted]
+    return list(dict.fromkeys(others or files))
+
+
+def split_sheet(source: str) -> tuple[Path, str | None]:
+    """Give the file and the sheet of ``FILE:SHEET``, or the file alone."""
+    file, _, sheet = source.rpartition(":")
+    if file.lower().endswith((".xlsx", ".xlsm")):
+        return Path(file).expanduser(), sheet
+    return Path(source).expanduser(), None
+
+
+def read_sheet(
+    path: str | os.PathLike[str], suits: Callable[[Sequence[str]], bool], *, as_written: bool = True
+) -> Sheet:
     """Read a table without interpreting it. The format is told from the content.
 
-    Returns
-    -------
-    DataFrame
-        Text for a text file, indexed by ``line``; the stored types for Parquet, indexed by
-        ``row``. ``attrs["units"]`` maps columns to the units that the file's metadata give.
+    `suits` tells from a header which of a workbook's sheets is meant. Unless `as_written`, columns
+    of plain numbers in a text file may come as floats, which is faster.
     """
     source = os.fspath(path)
+    file, name = split_sheet(source)
     try:
-        content = Path(path).expanduser().read_bytes()
+        check_bytes(file.stat().st_size, source)
+        content = file.read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from error
+        is_folder = isinstance(error, IsADirectoryError)
+        remedy = f"Name its files, as in '{file / '*.csv'}'" if is_folder else "Check the path"
+        raise InputError(f"Cannot read {source}: {error.strerror}. {remedy}.") from error
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
-            raise InputError(f"{source} is {kind}. Give the table as CSV or Parquet.")
+            raise InputError(f"{source} is {kind}. Give the table as CSV, .xlsx or Parquet.")
 
     if content.startswith(b"PAR1"):
-        cells, units = _read_parquet(content, source)
+        sheet = _read_parquet(content, source)
+    elif content.startswith(b"PK\x03\x04"):
+        sheet = read_workbook(content, source.removesuffix(f":{name}"), name, suits)
     else:
-        cells, units = read_delimited(content, source), {}
-        cells = _without_filler_rows(cells)
+        sheet = read_delimited(content, source, as_written=as_written)
+    cells = sheet.cells if sheet.typed else _without_filler_rows(sheet.cells)
     cells = _with_clean_header(cells, source)
     if cells.empty:
         raise InputError(f"{source} has a header but no rows. Check that it was saved whole.")
-    cells.attrs = {"units": units} if units else {}
-    return cells
+    cells.attrs = {}
+    return replace(sheet, cells=cells)
 
 
-def _read_parquet(content: bytes, source: str) -> tuple[pd.DataFrame, dict[str | None, str]]:
-    """Give the cells and their units. Those of the whole table are under None."""
+def _read_parquet(content: bytes, source: str) -> Sheet:
     from pyarrow import parquet
 
     try:
-        table = parquet.ParquetFile(pa.BufferReader(content)).read()
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        about = file.metadata
+        check_shape(about.num_rows, about.num_columns, source)
+        groups = map(about.row_group, range(about.num_row_groups))
+        check_bytes(sum(group.total_byte_size for group in groups), source)
+        table = file.read()
         cells = table.to_pandas()
+    except InputError:
+        raise
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{source} is a damaged Parquet file ({error}). Save it again.") from error
 
@@ -75,20 +118,26 @@ def _read_parquet(content: bytes, source: str) -> tuple[pd.DataFrame, dict[str |
         cells = cells.rename_axis("time")
     named = [name for name in cells.index.names if name is not None and name not in cells]
     cells = cells.reset_index(named) if named else cells
-    return cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="row")), units
+    cells = cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="row"))
+    return Sheet(cells, source, "Parquet table", typed=True, units=units)
 
 
 def _without_filler_rows(cells: pd.DataFrame) -> pd.DataFrame:
     """Drop empty rows, and the repeats of the header that joining files leaves."""
+    # A column that came as floats is the quickest to search, and repeats no header.
+    floats = cells.select_dtypes(float)
+    if floats.shape[1] and not floats.iloc[:, 0].isna().any():
+        return cells
+    first = as_text(cells.iloc[:, 0])
+    fillers = np.zeros(len(cells), dtype=bool)
     for filler in ([""] * cells.shape[1], cells.columns):
-        rows = np.arange(len(cells))
+        rows = np.flatnonzero((first == filler[0].strip()).to_numpy(bool))
         for column, text in enumerate(filler):
-            rows = rows[(as_text(cells.iloc[rows, column]) == text.strip()).to_numpy(bool)]
             if not rows.size:
                 break
-        else:
-            cells = cells.drop(index=cells.index[rows])
-    return cells
+            rows = rows[(as_text(cells.iloc[rows, column]) == text.strip()).to_numpy(bool)]
+        fillers[rows] = True
+    return cells[~fillers] if fillers.any() else cells
 
 
 def _with_clean_header(cells: pd.DataFrame, source: str) -> pd.DataFrame:

@@ -11,9 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from mlfusion.core.errors import InputError
-from mlfusion.core.timestamps import parse_times
 from mlfusion.io.atomic import atomic_path, check_destination
 from mlfusion.io.cells import FORMULA_START, NumberReader
+from mlfusion.io.sheet import Conventions, Notes
+from mlfusion.io.table_times import read_time
 
 TABLE_SUFFIXES = (".csv", ".parquet")
 
@@ -100,11 +101,14 @@ def _with_types(table: pd.DataFrame) -> pd.DataFrame:
     """Give their types to the columns that `read_places` kept as text."""
     types = {name: kind for name, kind in table.attrs.get("types", {}).items() if name in table}
     numbers = [name for name, kind in types.items() if kind == "number"]
-    reader = NumberReader(table[numbers], "the table")
+    stated = Conventions(**table.attrs.get("conventions", {}))
+    reader = NumberReader(table[numbers], "the table", stated.decimal)
     typed = table.copy(deep=False)
     for name, kind in types.items():
         if kind == "time":
-            typed[name] = parse_times(table[name], name)
+            typed[name] = read_time(
+                table[[name]], "the table", stated, Notes(), table[numbers[:2]]
+            )[0]
         elif not table[name].astype(str).str.match(r"0\d+$|\d{16,}$").any():  # Else it is a code.
             with suppress(InputError):
                 typed[name] = reader.read(name)

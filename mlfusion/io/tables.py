@@ -1,94 +1,165 @@
 """Read tables of sensor readings and of places to predict."""
 
 import os
-import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, replace
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from mlfusion.core.date_orders import DATE_ORDERS
 from mlfusion.core.errors import InputError
 from mlfusion.io import headers
-from mlfusion.io.cells import NumberReader, as_labels, as_text, cell_name, without_fill_values
-from mlfusion.io.table_formats import read_cells
-from mlfusion.io.table_times import read_time, refuse_unnamed_time, time_columns
+from mlfusion.io.cells import as_labels
+from mlfusion.io.depths import at_depth
+from mlfusion.io.ismn_archives import probe_files, read_archive
+from mlfusion.io.repeats import REPEATS, without_repeats
+from mlfusion.io.sensor_files import Record, joined, read_record
+from mlfusion.io.sheet import Conventions, Notes, counted
+from mlfusion.io.stations import Stations
+from mlfusion.io.table_columns import check_places, counts_rows, find_roles, read_measures
+from mlfusion.io.table_formats import matching_files, read_sheet
+from mlfusion.io.table_limits import check_shape
+from mlfusion.io.table_steps import Stepping
+from mlfusion.io.table_times import read_time, refuse_unnamed_time, warn_of_stray_times
 
-_ROLES = ("sensor", "time", "x", "y", "value")
-_ROW_LABELS = re.compile(r"|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d+__")
-_TEXT_KINDS = ("string", "categorical", "boolean")
-_OPAQUE_KINDS = ("bytes", "mixed")  # Geometries and lists in Parquet.
+_Path = str | os.PathLike[str]
 
 
-def read_sensors(path: str | os.PathLike[str], *, value: str | None = None) -> pd.DataFrame:
-    """Read a table with one row a reading.
+def read_sensors(
+    path: _Path | Sequence[_Path],
+    *,
+    value: str | None = None,
+    stations: _Path | None = None,
+    depth: float | str | None = None,
+    flags: str | Collection[str] = (),
+    missing: str | float | Collection[str | float] = (),
+    decimal: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    repeats: str | None = None,
+    step: str | None = None,
+    aggregate: str | None = None,
+    label: str | None = None,
+    day_starts: str | None = None,
+    min_share: float | None = None,
+    site_radius: float | None = None,
+    crs: Any = None,
+) -> pd.DataFrame:
+    """Read sensors' readings from tables, logger files or ISMN archives.
 
     Separators, decimal marks, encodings, usual header names and marks for missing readings are
-    recognised. What could be read in two ways is refused.
+    recognised. What could be read in two ways is refused, with the option that settles it.
+    Messages spell options as the command line does: ``--date-order`` is `date_order`.
 
     Parameters
     ----------
-    path : path
-        A CSV, gzipped CSV or Parquet file.
+    path : path or sequence of paths
+        CSV (also gzipped), Parquet, Excel (``FILE:SHEET`` picks a sheet), Campbell TOA5, or an
+        ISMN archive or its folder. A pattern such as ``"logs/*.dat"`` takes every match.
     value : str, optional
-        The column of readings, if it is not called ``value``.
+        The column of readings, if it is not called ``value``; or the ISMN variable.
+    stations : path, optional
+        A table with each sensor's ``x``, ``y`` and lasting covariates. With it, a file may have a
+        column for each sensor, or hold one sensor and bear its name.
+    depth : float or str, optional
+        The depth to keep, or a range such as ``"0-10"``, in the file's units (ISMN: metres).
+    flags : str or collection of str, optional
+        The ISMN quality flags to accept, or ``"all"``. By default, ``G`` and ``U``.
+    missing : str, float or a collection of them, optional
+        Further marks for a missing reading or covariate, such as -99.
+    decimal : {".", ","}, optional
+        The decimal mark, where ``1,250`` could be read in two ways.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, where ``01/02/2024`` could be read in two ways.
+    timezone : str, optional
+        The zone of times without an offset, and of days: a name, or an offset such as
+        ``"+10:00"``. By default, UTC.
+    repeats : {"mean", "first", "last"}, optional
+        What to take where a sensor has differing readings at one time.
+    step : str, optional
+        Gather the readings into steps such as ``"1h"``, ``"1D"``, ``"7D"`` or ``"month"``.
+    aggregate : {"mean", "sum"}, optional
+        How a step's readings are gathered. By default the mean, but a logger's totals are summed.
+    label : {"start", "end"}, optional
+        Which end of its period a reading's time marks. By default the start, but the end for a
+        logger's averages and totals.
+    day_starts : str, optional
+        The local time at which a day begins, such as ``"09:00"``.
+    min_share : float, optional
+        The least share of a step's readings that must be present: 0.75 for a mean, 1 for a sum.
+    site_radius : float, optional
+        Probes within this many metres of each other get one place, and so count as one site.
+    crs : str, optional
+        The CRS of the coordinates, in which `site_radius` is measured.
 
     Returns
     -------
     DataFrame
-        ``sensor`` (text), ``time`` (UTC, absent if the file has none), ``x``, ``y``, ``value``,
-        then the covariates as floats or text. A file without sensors gets one for each place.
-        Rows without a value are kept only if they carry a covariate. ``attrs["units"]`` holds
-        the units of the value, if the file gives them.
+        ``sensor`` (text), ``time`` (UTC or calendar days, absent if the file has none), ``x``,
+        ``y``, ``value``, then the covariates as floats or text. A file without sensors gets one
+        for each place. Rows without a value are kept only if they carry a covariate.
+        ``attrs["units"]`` holds the units of the value, if the file gives them, and
+        ``attrs["notes"]`` lists in sentences what was understood.
 
     Raises
     ------
     InputError
-        Naming the line and the column, if the file cannot be read with certainty.
+        Naming the line and the column, if a file cannot be read with certainty.
     """
-    source = os.fspath(path)
-    cells = read_cells(path)
-    roles = _find_roles(cells.drop(columns=[value], errors="ignore"), source)
-    value = headers.find_value(list(cells), value, source)
-    if value in _columns_of(roles):
-        raise InputError(f"{source}: the column {value!r} holds no readings. Choose another.")
-    roles["value"] = [value]
+    _check_choice("--decimal", decimal, (".", ","))
+    _check_choice("--date-order", date_order, DATE_ORDERS)
+    _check_choice("--repeats", repeats, REPEATS)
+    _check_choice("--aggregate", aggregate, ("mean", "sum"))
+    _check_choice("--label", label, ("start", "end"))
+    stepping = Stepping(step, aggregate, label, timezone, day_starts, min_share)
+    conventions = Conventions(date_order, decimal, timezone, _texts(missing))
+    depth = None if depth is None else str(depth)
+    notes = Notes()
 
-    table = _read_measures(cells, roles, source)
-    depths = [name for name in table if headers.is_depth(name)]
-    for name in depths:
-        _refuse_several_depths(table[name][table["value"].notna()], source)
-    table = table.drop(columns=depths)
-    if table["value"].isna().all():
-        raise InputError(f"{source}: the column {value!r} has no readings. Choose another.")
-    if "time" not in roles:
-        refuse_unnamed_time(table, source)
+    records = _read_files(path, value, stations, depth, _texts(flags), conventions, notes)
+    record = joined([stepping.with_instants(record) for record in records])
+    if record.table["value"].isna().all():
+        raise InputError(
+            f"{record.source}: the column {value or 'value'!r} has no readings. Choose another."
+        )
+    table = at_depth(record.table, depth, record.source, notes)
+    if step and "sensor" not in table:  # Replicates must not add up in a sum.
+        repeats = repeats or "mean"
+    table = _named(without_repeats(table, repeats, record.source, notes))
+    if site_radius is not None:
+        table = _at_sites(table, site_radius, crs, notes)
+        table = without_repeats(table, repeats, record.source, notes) if step else table
+    if "time" in table:
+        warn_of_stray_times(table["time"].to_numpy(), record.source)
+    table = stepping.apply(table, record.processing, notes)
 
-    informative = table.drop(columns=["x", "y"]).notna().any(axis="columns")
-    if not informative.all():
-        table, cells = table[informative], cells[informative]
-    table = _with_labels(table, cells, roles, source)
-    if "sensor" not in table:
-        table.insert(0, "sensor", "place-" + (_place_numbers(table) + 1).astype(str))
-
-    stored = cells.attrs.get("units", {})
-    units = headers.header_units(value) or stored.get(value) or stored.get(None)
-    table.attrs = {"units": units} if units else {}
+    notes.add(_summary(table, record.units))
+    table.attrs = {"notes": notes.sentences()} | ({"units": record.units} if record.units else {})
+    if stated := {key: said for key, said in asdict(conventions).items() if said}:
+        table.attrs["conventions"] = stated
     return table
 
 
 def read_places(
-    path: str | os.PathLike[str], *, text: Collection[str] = (), daily: bool | None = None
+    path: _Path,
+    *,
+    text: Collection[str] = (),
+    daily: bool | None = None,
+    conventions: dict[str, Any] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Read a table of places, and perhaps times, at which to predict.
 
     Parameters
     ----------
     path : path
-        A CSV, gzipped CSV or Parquet file, read by the rules of `read_sensors`.
+        A table, read by the rules of `read_sensors`.
     text : collection of str
         Columns that are categories in the readings, and so stay text even if they look numeric.
     daily : bool, optional
         Whether the readings' steps are whole days; see `parse_times`.
+    conventions : dict, optional
+        The readings' ``attrs["conventions"]``, so that times and numbers are read alike.
 
     Returns
     -------
@@ -99,125 +170,100 @@ def read_places(
         The same rows, with ``sensor`` and ``time`` if the file has them, ``x``, ``y`` and the
         covariates. A ``value`` column is no covariate, and is left out.
     """
-    source = os.fspath(path)
-    cells = read_cells(path)
-    roles = _find_roles(cells, source)
+    sheet, stated = read_sheet(path, headers.has_place), Conventions(**conventions or {})
+    cells, source = sheet.cells, sheet.source
+    roles = find_roles(cells, source)
     readings = [name for name in cells if headers.plain_name(name) == "value"]
-    places = _read_measures(cells.drop(columns=readings), roles, source)
-    places = places.assign(
-        **{
-            name: as_labels(cells[name], marks=True)
-            for name in text
-            if name in places and name in cells
-        }
-    )
+    places = read_measures(sheet, roles | {"unused": readings}, stated, Notes())
+    for name in set(text).intersection(places, cells):
+        places[name] = as_labels(cells[name], marks=True, typed=sheet.typed)
     if daily is not None and "time" not in roles:
         refuse_unnamed_time(places, source)
+    check_places(places, cells, roles, source)
     numbers = [*roles["x"], *roles["y"], *readings, *places.iloc[:, 2:].select_dtypes(float)]
 
+    if "time" in roles:
+        times, _ = read_time(
+            cells[roles["time"]], source, stated, Notes(), places[["x", "y"]], daily
+        )
+        places.insert(0, "time", times)
+    if "sensor" in roles and not counts_rows(cells[roles["sensor"][0]], places):
+        places.insert(0, "sensor", as_labels(cells[roles["sensor"][0]], typed=sheet.typed))
+
     written = cells.reset_index(drop=True)
-    written.attrs = {}
-    if cells.index.name == "line":
+    if not sheet.typed:
         types = dict.fromkeys(numbers, "number")
         if len(roles.get("time", [])) == 1:
             types[roles["time"][0]] = "time"
-        written.attrs["types"] = types
-    return written, _with_labels(places, cells, roles, source, daily)
+        written.attrs = {"types": types, "conventions": asdict(replace(stated, missing=()))}
+    return written, places.reset_index(drop=True)
 
 
-def _find_roles(cells: pd.DataFrame, source: str) -> dict[str, list[str]]:
-    """Give the columns that hold the place and, where the table has them, sensor and time."""
-    names = list(cells)
-    x, y = headers.find_place(names, source)
-    roles = {"x": [x], "y": [y]}
-    if sensor := headers.find_sensor(names, source):
-        roles["sensor"] = [sensor]
-    if time := time_columns(cells, source):
-        roles["time"] = time
-    return roles
-
-
-def _columns_of(roles: dict[str, list[str]]) -> set[str]:
-    return {name for names in roles.values() for name in names}
-
-
-def _read_measures(cells: pd.DataFrame, roles: dict[str, list[str]], source: str) -> pd.DataFrame:
-    """Read the coordinates, the value if it has a role, and the covariates."""
-    required = {role: roles[role][0] for role in ("x", "y", "value") if role in roles}
-    taken = _columns_of(roles)
-    kinds = {name: pd.api.types.infer_dtype(cells[name]) for name in cells if name not in taken}
-    others = [
-        name
-        for name, kind in kinds.items()
-        if kind not in _OPAQUE_KINDS and not _ROW_LABELS.fullmatch(name)
-    ]
-    reader = NumberReader(cells[[*required.values(), *others]], source)
-
-    columns: dict[str, pd.Series] = {role: reader.read(name) for role, name in required.items()}
-    if "value" in columns:
-        columns["value"] = without_fill_values(columns["value"], source)
-    for name in others:
-        if name.startswith("Unnamed: "):
-            raise InputError(
-                f"{cell_name(cells[name], as_text(cells[name]) != '', source)}: this cell has no "
-                "header. Name its column, or look for a stray separator in the row."
-            )
-        stored_as_text = cells.index.name == "row" and kinds[name] in _TEXT_KINDS
-        if reader.holds_numbers(name) and not stored_as_text:
-            column = without_fill_values(reader.read(name), source)
+def _read_files(
+    path: _Path | Sequence[_Path],
+    value: str | None,
+    stations: _Path | None,
+    depth: str | None,
+    flags: Collection[str],
+    conventions: Conventions,
+    notes: Notes,
+) -> list[Record]:
+    files = matching_files([path] if isinstance(path, str | os.PathLike) else path, stations)
+    archives = [file for file in files if probe_files(file)]
+    if flags and not archives:
+        raise InputError("--flags is for ISMN archives, and none is given. Leave it out.")
+    listed = None if stations is None else Stations.read(stations, conventions, notes)
+    records, rows = [], 0
+    for file in files:
+        if file in archives:
+            records.append(read_archive(file, value, depth, flags, notes))
         else:
-            column = as_labels(cells[name], marks=True)
-        columns[f"{name} (covariate)" if name in _ROLES else name] = column
-    return pd.DataFrame(columns)
+            records.append(read_record(file, value, listed, conventions, notes))
+        rows += len(records[-1].table)
+        check_shape(rows, records[-1].table.shape[1], f"The record up to {file}")
+    return records
 
 
-def _with_labels(
-    table: pd.DataFrame,
-    cells: pd.DataFrame,
-    roles: dict[str, list[str]],
-    source: str,
-    daily: bool | None = None,
-) -> pd.DataFrame:
-    """Put the sensor and the time before the measures, and see that each row has its place."""
-    # Either alone could be a place in a projection.
-    filled = table["x"].isin([-999, -9999]) & (table["x"] == table["y"])
-    for axis in "xy":
-        if (missing := table[axis].isna() | filled).any():
-            raise InputError(
-                f"{cell_name(cells[roles[axis][0]], missing, source)}: the coordinate is missing. "
-                "Fill it in or delete the row."
-            )
-    labels = {}
-    if "sensor" in roles:
-        column = cells[roles["sensor"][0]]
-        sensors = as_labels(column)
-        if "value" in roles and sensors.isna().any():
-            raise InputError(
-                f"{cell_name(column, sensors.isna(), source)}: the sensor has no name. "
-                "Name it on every row."
-            )
-        if not (headers.plain_name(column.name) == "id" and _counts_rows(sensors, table)):
-            labels["sensor"] = sensors
-    if "time" in roles:
-        labels["time"] = read_time(cells[roles["time"]], source, daily)
-    return table.assign(**labels)[[*labels, *table]].reset_index(drop=True)
+def _named(table: pd.DataFrame) -> pd.DataFrame:
+    """Name the sensors that their file left nameless, one for each place."""
+    if "sensor" in table and not table["sensor"].isna().any():
+        return table
+    number = table.groupby(["x", "y"], sort=False).ngroup().to_numpy()
+    names = pd.Series([f"place-{n + 1}" for n in range(number.max() + 1)]).iloc[number]
+    names = names.set_axis(table.index)
+    table = table.assign(sensor=table["sensor"].fillna(names) if "sensor" in table else names)
+    return table[["sensor", *table.columns.drop("sensor")]]
 
 
-def _place_numbers(table: pd.DataFrame) -> pd.Series:
-    return table.groupby(["x", "y"], sort=False).ngroup()
+def _at_sites(table: pd.DataFrame, radius: float, crs: Any, notes: Notes) -> pd.DataFrame:
+    from mlfusion.core.sites import gather_sites
+
+    before = table[["x", "y"]].to_numpy()
+    places, metres = gather_sites(before, radius, crs)
+    moved = counted(table["sensor"][metres > 0].nunique(), "sensor")
+    notes.add(f"Moved {moved} by at most {metres.max():.3g} m, to sites within {radius:g} m.")
+    return table.assign(x=places[:, 0], y=places[:, 1])
 
 
-def _counts_rows(ids: pd.Series, table: pd.DataFrame) -> bool:
-    """Tell a database's key, new on each row although places recur, from names of sensors."""
-    return ids.is_unique and _place_numbers(table).nunique() <= len(table) / 2
-
-
-def _refuse_several_depths(depth: pd.Series, source: str) -> None:
-    depths = np.sort(depth.dropna().unique())
-    if len(depths) > 1:
-        shown = ", ".join(str(level).removesuffix(".0") for level in depths[:6])
-        raise InputError(
-            f"{source}: the column {depth.name!r} has {len(depths)} depths "
-            f"({shown}{', ...' * (len(depths) > 6)}), which must not be mixed in one map. "
-            "Keep the rows of one depth, or rename the column if it is a covariate."
+def _summary(table: pd.DataFrame, units: str | None) -> str:
+    readings = counted(table["value"].count(), "reading") + (f" in {units}" if units else "")
+    summary = f"In all, {readings} of {counted(table['sensor'].nunique(), 'sensor')}"
+    if "time" in table:
+        ends = (
+            end.isoformat().removesuffix("T00:00:00") for end in table["time"].agg(["min", "max"])
         )
+        summary += ", from {} to {}".format(*ends)
+    covariates = [
+        name + " (categories)" * (table[name].dtype.kind != "f")
+        for name in table.columns[table.columns.get_loc("value") + 1 :]
+    ]
+    return f"{summary}. Covariates: {', '.join(covariates) or 'none'}."
+
+
+def _check_choice(flag: str, given: str | None, choices: Collection[str]) -> None:
+    if given is not None and given not in choices:
+        raise InputError(f"{flag} is {given!r}. Choose from {headers.listed(list(choices))}.")
+
+
+def _texts(given: Any) -> list[str]:
+    return [str(item) for item in (given if pd.api.types.is_list_like(given) else [given])]

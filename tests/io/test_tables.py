@@ -109,7 +109,7 @@ REFUSED = {
     "has no readings": "x,y,value\n1,2,NA\n",
     "damaged gzip": gzip.compress(CLEAN.encode())[:-9],
     "damaged Parquet": EXPECTED.to_parquet()[:-9],
-    "a spreadsheet": b"PK\x03\x04",
+    "damaged spreadsheet": b"PK\x03\x04",
     "neither plain text": bytes(range(256)),
 }
 
@@ -154,9 +154,9 @@ def test_names_that_look_missing_are_kept(save):
 
 def test_the_chosen_value_brings_its_units(save):
     path = save("x,y,Rain (mm),depth [cm]\n1,2,3,40\n")
-    assert read_sensors(path, value="rain").attrs == {"units": "mm"}
+    assert read_sensors(path, value="rain").attrs["units"] == "mm"
     snow = read_sensors(path, value="depth")
-    assert (snow.attrs, snow["value"].tolist()) == ({"units": "cm"}, [40])
+    assert (snow.attrs["units"], snow["value"].tolist()) == ("cm", [40])
 
 
 @pytest.mark.parametrize(
