@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from mlfusion.core.rows import Rows
 from mlfusion.features import KrigedField
 from mlfusion.features.base import Columns
 from mlfusion.models.calibration import Guess
+from mlfusion.models.covariates import Covariates
 from mlfusion.models.design import Design, as_matrix
 from mlfusion.models.surroundings import Around, Surroundings
 from mlfusion.models.trees import BoostedModel
@@ -141,6 +143,17 @@ class _Members:
         # Trees send a gap of a kind they never saw to one extreme, as where a grid ends.
         self.usual = np.median(matrix, axis=0)
         self.trees = trees.fit(matrix, target, pixels=pixels, baseline=trend, **graph)
+
+    def with_data(self, rows: Rows, covariates: Covariates) -> _Members:
+        twin, read = copy(self), rows.labelled
+        twin.design = self.design.with_data(rows, covariates)
+        twin.kriging = self.kriging._with_data(read)
+        known = as_matrix(self.design.known(read), len(read))
+        twin.trend = self.trend.with_data(read, known)
+        twin.root_trend = self.root_trend.with_data(read, known)
+        error = read.value - twin.trend.predict(read, known).prediction
+        twin.misses = Surroundings(replace(read, value=abs(error)))
+        return twin
 
     def predict(self, rows: Rows, around: Around) -> Guess:
         kriged, trend, features = self._features(rows, around)

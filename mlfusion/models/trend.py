@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.panel import Panel
 from mlfusion.core.rows import Rows
+from mlfusion.core.sites import same_sites
 from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.likeness import fit_likeness
 from mlfusion.geostat.stepwise import StepKriging
@@ -98,6 +100,37 @@ class KrigedTrend:
         prediction += np.nan_to_num(departures[:, 1:]) @ self.slopes
         return TrendParts(prediction, offset, departures)
 
+    def with_data(self, rows: Rows, design: Floats) -> KrigedTrend:
+        """Return a copy that kriges these rows, with the fitted covariances, slopes and offsets.
+
+        A new site has no offset of its own (NaN), and takes the one that the map gives its place.
+        """
+        twin = copy(self)
+        twin.panel, was = _with_absent_sites(Panel.of(rows), self.panel)
+        panel, is_new = twin.panel, was < 0
+        standard = (design.clip(self.low, self.high) - self.centre) / self.scale
+        twin.traits = traits = np.where(is_new[:, None], 0, self.traits[was])
+        for term, column in enumerate(self.static):
+            given = np.ma.masked_invalid(panel.lay_out(rows, standard[:, column])).mean(axis=0)
+            traits[:, term] = given.filled(traits[:, term])
+
+        def solved(fitted: StepKriging, stack: Floats) -> StepKriging:
+            nuggets = np.asarray(fitted.covariance.nugget)
+            nugget: Any = np.where(is_new, np.median(nuggets), nuggets[was])
+            return StepKriging(replace(fitted.covariance, nugget=nugget), panel, stack, traits)
+
+        twin.offsets = np.where(is_new, np.nan, self.offsets[was])
+        twin.lasting = solved(self.lasting, twin.offsets[None, :, None])
+        offsets = np.where(np.isnan(twin.offsets), twin.lasting.left_out[0, :, 0], twin.offsets)
+        offsets = np.nan_to_num(offsets)
+        values = panel.lay_out(rows, rows.value)
+        changing = (panel.lay_out(rows, standard[:, column]) for column in self.changing)
+        filled = [np.where(np.isnan(x), split_effects(x).fitted(), x) for x in changing]
+        stack = np.stack([values, np.broadcast_to(offsets, values.shape), *filled], axis=2)
+        twin.daily = solved(self.daily, stack)
+        twin.gain, twin.gain_left_out = _gains(values - stack[:, :, 2:] @ self.slopes, offsets)
+        return twin
+
     def _standardise(self, rows: Rows, design: Floats) -> tuple[Floats, list[Floats]]:
         """Return the static covariates by site, and the changing ones by step and site."""
         masked = np.ma.masked_invalid(design)
@@ -127,20 +160,38 @@ class RootTrend:
     """
 
     def __init__(self, rows: Rows, design: Floats) -> None:
-        self.least, self.gain = float(rows.value.min()), 1.0
+        self.least, self.gain, self.floor = float(rows.value.min()), 1.0, 0.0
         self.trend = KrigedTrend(self.roots(rows), np.hstack([design, rows.xy]))
         # Squaring a mean of roots falls short of the mean.
         excess = (self.predict(rows, design) - self.least).mean()
         self.gain = float(np.mean(rows.value - self.least) / excess) if excess > 0 else 1.0
 
     def roots(self, rows: Rows) -> Rows:
-        """Return the rows on the scale that is kriged."""
-        return replace(rows, value=np.sqrt((rows.value - self.least).clip(0)))
+        """Return the rows on the scale that is kriged; negative below the fit's least reading."""
+        excess = rows.value - self.least
+        return replace(rows, value=np.sign(excess) * np.sqrt(abs(excess)))
+
+    def with_data(self, rows: Rows, design: Floats) -> RootTrend:
+        """Return a copy that kriges these rows, which may lie below any that it was fitted to."""
+        twin, roots = copy(self), self.roots(rows)
+        twin.trend = self.trend.with_data(roots, np.hstack([design, rows.xy]))
+        twin.floor = min(0.0, float(roots.value.min()))
+        return twin
 
     def predict(self, rows: Rows, design: Floats) -> Floats:
         """Predict any rows, in the readings' units."""
-        root = self.trend.predict(rows, np.hstack([design, rows.xy])).prediction
-        return self.least + self.gain * root.clip(0) ** 2
+        root = self.trend.predict(rows, np.hstack([design, rows.xy])).prediction.clip(self.floor)
+        return self.least + self.gain * root * abs(root)
+
+
+def _with_absent_sites(panel: Panel, fitted: Panel) -> tuple[Panel, Integers]:
+    """Add the fitted sites that a panel lacks, and give each site's column there, or -1."""
+    was = same_sites(panel.xy, fitted.xy)
+    absent = np.setdiff1d(np.arange(len(fitted.xy)), was)
+    fresh = 1 + np.arange(len(absent))
+    sites, units = (np.append(own, own.max() + fresh) for own in (panel.sites, panel.units))
+    xy = np.vstack([panel.xy, fitted.xy[absent]])
+    return Panel(panel.steps, sites, units, xy), np.append(was, absent)
 
 
 def _within_slopes(error: Floats, departures: Floats) -> Floats:
