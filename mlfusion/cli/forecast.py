@@ -63,9 +63,7 @@ def forecast(
     """Forecast the next steps: at the sensors, or with a target, where nobody measures."""
     with terminal():
         from mlfusion.cli import inputs
-        from mlfusion.cli.estimators import build_forecaster
         from mlfusion.cli.outputs import Outputs
-        from mlfusion.cli.screening import screened
         from mlfusion.cli.targets import choose_target
         from mlfusion.core.errors import InputError
         from mlfusion.io.grid_windows import Window
@@ -76,7 +74,8 @@ def forecast(
         outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
-        readings = screened(sensors.load(), drop, crs, bounds)
+        readings = sensors.load()
+        time = inputs.zoned(time, readings)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
 
         target = None
@@ -98,6 +97,12 @@ def forecast(
                     "calibrate the intervals. Leave it out, or leave out the target."
                 )
         grids = open_grids(grid, Window.around(readings, crs))
+
+        # The models are slow to load, and a bad request need not wait for them.
+        from mlfusion.cli.estimators import build_forecaster
+        from mlfusion.cli.screening import screened
+
+        readings = screened(readings, drop, crs, bounds)
         forecaster = build_forecaster(
             model,
             calibrator=calibrator,

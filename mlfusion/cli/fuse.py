@@ -53,6 +53,7 @@ def fuse(
         bounds = inputs.checked_bounds(minimum, maximum)
 
         readings = sensors.load()
+        time = inputs.zoned(time, readings)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
         asked |= {"mask": mask, "time": time, "exceeds": exceeds}

@@ -98,7 +98,7 @@ def refuse_overwriting(output: Path, source: str) -> None:
     matches = []
     with suppress(InputError):  # A pattern that matches nothing is for its reader to refuse.
         matches = matching_files(split_source(source)[0])
-    for file in (source, source.rpartition(":")[0], *matches):
+    for file in (source, source.rpartition(":")[0], *map(str, matches)):
         try:
             is_input = output.samefile(Path(file).expanduser())
         except OSError:

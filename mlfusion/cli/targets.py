@@ -66,7 +66,8 @@ def choose_target(
         check_threshold(exceeds)
     if at is not None:
         return Places(at, readings, crs, time, exceeds, steps)
-    where = {"like": like, "resolution": resolution, "extent": _edges(extent), "mask": mask}
+    where: dict[str, Any] = {"like": like, "resolution": resolution, "mask": mask}
+    where["extent"] = _edges(extent)
     # A bad map is refused here, before the fit.
     lattice = map_template(readings, crs, **where)
     check_size(steps, len(lattice.x) * len(lattice.y))

@@ -120,7 +120,7 @@ def _check_request(
     sources: list[str | Path | None],
 ) -> None:
     from mlfusion.cli.outputs import refuse_overwriting
-    from mlfusion.io.atomic import check_destination
+    from mlfusion.io.atomic import FIGURE_SUFFIXES, check_destination
     from mlfusion.io.grid_formats import GRID_SUFFIXES
     from mlfusion.io.table_writer import TABLE_SUFFIXES
 
@@ -133,8 +133,6 @@ def _check_request(
         suffixes = TABLE_SUFFIXES if polygons else (*TABLE_SUFFIXES, *GRID_SUFFIXES)
         paths.append(check_destination(out, suffixes))
     if figure:
-        from mlfusion.report.saving import FIGURE_SUFFIXES
-
         paths.append(check_destination(figure, FIGURE_SUFFIXES))
     for source in filter(None, sources):
         for path in paths:

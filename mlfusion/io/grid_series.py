@@ -112,8 +112,8 @@ def _difference(first: xr.DataArray, other: xr.DataArray) -> str | None:
         slack = 0.01 * np.ptp(ours) / max(len(ours) - 1, 1)
         if len(ours) != len(theirs) or np.abs(ours - theirs).max() > slack:
             return "cells"
-    ours, theirs = (getattr(data.coords.get("spatial_ref"), "attrs", {}) for data in (first, other))
-    if ours.get("crs_wkt") != theirs.get("crs_wkt") and raster_crs(first) != raster_crs(other):
+    one, two = (getattr(data.coords.get("spatial_ref"), "attrs", {}) for data in (first, other))
+    if one.get("crs_wkt") != two.get("crs_wkt") and raster_crs(first) != raster_crs(other):
         return "CRS"
     if first.attrs.get("units") != other.attrs.get("units"):
         return "units"

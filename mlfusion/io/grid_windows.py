@@ -69,8 +69,8 @@ class Window(NamedTuple):
 
     def is_held_by(self, grid: Grid) -> bool:
         """Whether a cut grid has the same values around every point as the whole one."""
-        points = reproject(self.points, self.crs, grid.crs)
-        whole, cut = (g.locate(*points.T, time=np.datetime64(0, "ns")) for g in (grid.whole, grid))
+        x, y = reproject(self.points, self.crs, grid.crs).T
+        whole, cut = (g.locate(x, y, time=np.datetime64(0, "ns")) for g in (grid.whole, grid))
         held = cut.inside & (_room(cut) >= _room(whole)).all(axis=0)
         return bool(held[whole.inside].all())
 

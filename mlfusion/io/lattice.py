@@ -142,10 +142,10 @@ def _framed(grid: Grid, wanted: Mask, window: Window) -> tuple[Grid, Mask]:
     """Return the cells of a masked map: all the raster's, or of a continent the mask's box."""
     whole = grid.whole
     if whole.values.size <= _CROPPED_ABOVE:
-        rows = whole.locate(np.full(len(grid.y), grid.x[0]), grid.y).row
-        columns = whole.locate(grid.x, np.full(len(grid.x), grid.y[0])).column
+        row = whole.locate(np.full(len(grid.y), grid.x[0]), grid.y).row
+        column = whole.locate(grid.x, np.full(len(grid.x), grid.y[0])).column
         padded = np.zeros(whole.values.shape, dtype=bool)
-        padded[np.ix_(rows, columns)] = wanted
+        padded[np.ix_(row, column)] = wanted
         return whole, padded
     rows, columns = window._replace(exact=True).cells(replace(grid, times=None))
     if rows.size < 2 or columns.size < 2 or (np.diff(columns) > 1).any():

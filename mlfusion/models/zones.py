@@ -13,11 +13,12 @@ from mlfusion.conformal.questions import Questions
 from mlfusion.core.arrays import Floats, Integers, Times
 from mlfusion.core.crs import Projection, reproject
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.periods import whole_record
 from mlfusion.core.progress import reporting, track
 from mlfusion.core.rows import Rows
 from mlfusion.geostat.averaging import Averaging
 from mlfusion.io.polygons import Polygon, read_polygons
-from mlfusion.models.mapping import BLOCK_ROWS, whole_record
+from mlfusion.models.mapping import BLOCK_ROWS
 
 if TYPE_CHECKING:
     from mlfusion.models.base import PointModel

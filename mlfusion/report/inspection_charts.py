@@ -35,8 +35,8 @@ def network_map(sensors: pd.DataFrame, geographic: bool) -> Figure:
     figure.colorbar(dots, shrink=0.8)
     named = sensors.index if len(x) <= _MOST_NAMES else sensors.index[flagged][:10]
     for name in named:
-        shift = {"textcoords": "offset points", "ha": "center"}
-        axes.annotate(_short(name), (x[name], y[name]), (0, 6), fontsize=6, **shift)
+        place = x[name], y[name]
+        axes.annotate(_short(name), place, (0, 6), textcoords="offset points", ha="center", size=6)
     return figure
 
 

@@ -105,7 +105,9 @@ def _agreement(source: Source, axis: TimeAxis) -> Finding:
         why = "It needs varying values at 5 sensors, or at 10 steps of one."
         return Finding("open", f"Grid {source.name} cannot be judged.", why)
     said = " and ".join(f"{r:.2f} {way}" for way, r in known.items())
-    return Finding("open", f"Grid {source.name} correlates {said}.", describe_lead(source, axis))
+    share = f"It has a value at {percent(source.agreement['share'])} of the readings."
+    evidence = f"{share} {describe_lead(source, axis)}".strip()
+    return Finding("open", f"Grid {source.name} correlates {said}.", evidence)
 
 
 def describe_lead(source: Source, axis: TimeAxis) -> str:

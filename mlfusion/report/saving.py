@@ -5,12 +5,10 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
-from mlfusion.io.atomic import atomic_path, check_destination
+from mlfusion.io.atomic import FIGURE_SUFFIXES, atomic_path, check_destination
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FIGURE_SUFFIXES = (".pdf", ".png", ".svg")
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:

@@ -34,8 +34,8 @@ class Source:
     ----------
     table : ndarray of shape (n_steps, n_sensors)
     agreement : dict
-        The number of ``pairs``, the correlation ``overall``, ``in_space`` and ``in_time``, and
-        the mean ``difference`` from the readings.
+        The number of ``pairs`` and their ``share`` of the readings, the correlation ``overall``,
+        ``in_space`` and ``in_time``, and the mean ``difference`` from the readings.
     curves : DataFrame or None
         By lag, the cross-correlation of ``levels`` and of ``changes``. None if it is static.
     leads : dict of str to Lead
@@ -144,29 +144,36 @@ def _sort_grids(grids: Mapping[str, Grid], network: Network) -> tuple[dict[str, 
 
 
 def _at_readings(grid: Grid, network: Network) -> Floats:
-    rows = network.rows
-    return grid.locate(*rows.native.T, rows.projection.crs, rows.time).linear().astype(float)
+    rows, (x, y) = network.rows, network.rows.native.T
+    return grid.locate(x, y, rows.projection.crs, rows.time).linear().astype(float)
 
 
 def _compare(name: str, is_grid: bool, other: Floats, own: Floats, some: slice) -> Source:
     both = ~np.isnan(own + other)
-    paired = [pd.DataFrame(np.where(both, table, np.nan)) for table in (own, other)]
+    means = [pd.DataFrame(np.where(both, t, np.nan)).mean().to_numpy() for t in (own, other)]
     agreement = {
         "pairs": both.sum(),
+        "share": both.sum() / (~np.isnan(own)).sum(),
         "overall": correlation(own.reshape(-1, 1), other.reshape(-1, 1), 5)[0],
-        "in_space": correlation(*(table.mean().to_numpy()[:, None] for table in paired), 5)[0],
+        "in_space": correlation(means[0][:, None], means[1][:, None], 5)[0],
         "in_time": median(correlation(own, other))[0],
         "difference": (other - own)[both].mean() if both.any() else np.nan,
     }
-    if np.isnan(agreement["in_time"]) or len(own) < series.FEWEST_STEPS:
+    shared = np.flatnonzero(both.any(axis=1))
+    if np.isnan(agreement["in_time"]) or np.ptp(shared) + 1 < series.FEWEST_STEPS:
         return Source(name, is_grid, other, agreement, None, {}, None)
-    most = min(_MOST_LAGS, len(own) // 4)
+    most = min(_MOST_LAGS, int(np.ptp(shared) + 1) // 4)
     levels = own[:, some], other[:, some]
     pairs = {"levels": levels, "changes": (series.changes(levels[0]), series.changes(levels[1]))}
     curves = {
         key: series.cross_correlation(*pair, range(-most, most + 1)) for key, pair in pairs.items()
     }
-    leads = {k: lead for k, pair in pairs.items() if (lead := series.find_lead(curves[k], *pair))}
+    leads: dict[str, series.Lead] = {}
+    for key, pair in pairs.items():
+        # The changes of a pulse such as rain have an echo of the other sign, one step away.
+        sign = np.sign(leads["levels"].correlation) if leads else 0
+        if lead := series.find_lead(curves[key], *pair, sign):
+            leads[key] = lead
     rolling = series.rolling_correlation(*levels) if is_grid and "changes" in leads else None
     return Source(name, is_grid, other, agreement, pd.DataFrame(curves), leads, rolling)
 

@@ -19,7 +19,7 @@ _DRY_SHARE = 0.1  # of zeros at the typical sensor, from which the readings are 
 _FAR = 20  # spans of the usual values
 _SPIKE = 5  # large changes
 _SHORTEST_RUN, _CHANCE = 6, 1e-6
-_OFFSET = 5  # large differences between neighbours
+_OFFSET = 5  # usual differences between neighbours
 
 
 def flag_readings(
@@ -190,8 +190,8 @@ def _disagreeing(table: Floats, neighbours: Integers, like_rain: bool) -> Mask:
     apart = np.zeros(len(neighbours), dtype=bool)
     if compared.any():
         # Each sensor has one vote, so that the odd one cannot set its own limit.
-        large = np.quantile(median(abs(offsets[compared]), axis=1), 0.75, method="lower")
-        limit = max(_OFFSET * large, 0.5 * median(pd.DataFrame(table).std().to_numpy())[0])
+        typical = np.median(median(abs(offsets[compared]), axis=1))
+        limit = max(_OFFSET * typical, median(pd.DataFrame(table).std().to_numpy())[0])
         for sign in (1, -1):
             apart |= compared & (limit > 0) & ~(sign * offsets <= limit).any(axis=1)
 

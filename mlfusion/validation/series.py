@@ -50,15 +50,16 @@ def cross_correlation(own: Floats, other: Floats, lags: range) -> pd.Series:
     return pd.Series(median(np.array(by_lag), axis=1), lags)
 
 
-def find_lead(curve: pd.Series, own: Floats, other: Floats) -> Lead | None:
+def find_lead(curve: pd.Series, own: Floats, other: Floats, sign: float = 0) -> Lead | None:
     """Find the peak of a cross-correlation, and whether it stands out from chance.
 
     Smooth series correlate by accident, so the steps are discounted by Bartlett's (1935) formula
     for two first-order autoregressions. Sensors share their weather, and do not add to the count.
+    With a `sign`, the peak is sought on that side of zero.
     """
     if curve.isna().all():
         return None
-    lag = int(curve.abs().idxmax())
+    lag = int((sign * curve if sign else curve.abs()).idxmax())
     memory = np.prod([_memory(table) for table in (own, other)]).clip(0, 0.999)
     steps = min((~np.isnan(table)).any(axis=1).sum() for table in (own, other))
     independent = steps * (1 - memory) / (1 + memory)

@@ -11,8 +11,8 @@ import pandas as pd
 from mlfusion.core.arrays import Integers, Times
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.grid import Grid
+from mlfusion.core.periods import select_steps
 from mlfusion.core.rows import Rows
-from mlfusion.models.mapping import select_steps
 
 _DAY, _INSTANT = np.timedelta64(1, "D"), np.timedelta64(0, "ns")
 

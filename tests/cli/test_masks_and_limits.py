@@ -8,8 +8,7 @@ from pyproj import Transformer
 
 from mlfusion import read_grid, write_grid
 from mlfusion.core.raster import with_crs
-from mlfusion.io import grid_reading
-from mlfusion.models import lattice
+from mlfusion.io import grid_reading, lattice
 
 FUSE = "fuse sensors.csv --crs EPSG:32633 --model idw --ignore clay --no-figure"
 

@@ -14,6 +14,7 @@ from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
+from mlfusion.core.periods import select_steps
 from mlfusion.core.rows import Rows
 from mlfusion.core.timestamps import parse_times
 from mlfusion.features.gaps import count_steps
@@ -24,7 +25,6 @@ from mlfusion.models.covariates import Covariates
 from mlfusion.models.forecast.outlook import Outlook, Recipe, as_series
 from mlfusion.models.forecast.unmonitored import ForecastMap
 from mlfusion.models.fusion import FusionRegressor
-from mlfusion.models.mapping import select_steps
 
 MOST_HORIZON = 1000
 _MAP_STEPS = 120  # of history for the map of the origin
