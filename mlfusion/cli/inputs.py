@@ -21,7 +21,8 @@ def zoned(time: str | None, readings: pd.DataFrame) -> str | None:
     name = readings.attrs.get("conventions", {}).get("timezone")
     if time is None or name is None or time.count("/") > 1 or "time" not in readings:
         return time
-    if TimeAxis.of(readings["time"].to_numpy(), pd.factorize(readings["sensor"])[0]).daily:
+    place = readings.groupby(["x", "y"]).ngroup().to_numpy()
+    if TimeAxis.of(readings["time"].to_numpy(), place).daily:
         return time
     ends = []
     for end in time.split("/"):

@@ -18,9 +18,10 @@ def may_read_sensors(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def conventions(sensors: Sensors) -> dict[str, Any]:
-    """Return the reading options that were given and are one word or number, unlike a path."""
+    """Return the reading options that were given and hold for newer files too, unlike a path."""
     given = ((f.name, getattr(sensors, f.name), f.default) for f in fields(sensors))
-    return {name: value for name, value, usual in given if _is_plain(value) and value != usual}
+    plain = {name: value for name, value, usual in given if _is_plain(value) and value != usual}
+    return plain | ({"missing": sensors.missing} if sensors.missing else {})
 
 
 def with_conventions(sensors: Sensors, noted: dict[str, Any]) -> Sensors:

@@ -11,12 +11,6 @@ def option(flag: str, metavar: str | None, text: str, **more: Any) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, **more)
 
 
-Sensors = Annotated[
-    Path,
-    typer.Argument(
-        metavar="SENSORS", help="CSV or Parquet table: sensor, time, x, y, value and covariates."
-    ),
-]
 Grids = Annotated[
     list[str] | None,
     option(
@@ -28,15 +22,6 @@ Grids = Annotated[
 ]
 Crs = Annotated[
     str | None, option("--crs", "CRS", "CRS of x and y in the tables, such as EPSG:4326.")
-]
-Value = Annotated[
-    str | None, option("--value", "COLUMN", "Column of the readings, if it is not 'value'.")
-]
-Units = Annotated[
-    str | None, option("--units", "TEXT", "Units of the readings, and so of the map.")
-]
-Ignore = Annotated[
-    list[str] | None, option("--ignore", "COLUMN", "Column to leave out. Repeatable.")
 ]
 Known = Annotated[
     list[str] | None,

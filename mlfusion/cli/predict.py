@@ -60,9 +60,9 @@ def predict(
         outputs.sources += notes.get("files", [])
         inputs.check_level(level)
 
-        newer = None
+        newer, sensors = None, with_conventions(sensors, notes.get("reading", {}))
         if tables:
-            newer = with_conventions(sensors, notes.get("reading", {})).load()
+            newer = sensors.load(inner.crs)
             newer = screened(newer, drop, inner.crs, inner.bounds or (None, None))
         elif drop:
             raise InputError("--drop screens newer readings. Give SENSORS, or leave it out.")
@@ -70,6 +70,8 @@ def predict(
             model = model.with_data(newer, grid)
 
         readings = model.X_.assign(value=model.rows_.value) if forecasts else _readings(model)
+        readings.attrs["conventions"] = sensors.conventions
+        time = inputs.zoned(time, readings)
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
         asked |= {"mask": mask, "zones": zones, "exceeds": exceeds}
         if forecasts:

@@ -111,6 +111,11 @@ class Sensors:
         files = matching_files(self.files) + ([str(self.stations)] if self.stations else [])
         return [split_sheet(file)[0] for file in files]
 
+    @property
+    def conventions(self) -> dict[str, Any]:
+        """The options that also hold for ``--at`` and ``--time``."""
+        return {name: getattr(self, name) for name in ("date_order", "decimal", "timezone")}
+
     def load(self, crs: Any = None) -> "pd.DataFrame":
         """Read the table. ``attrs["notes"]`` lists, in sentences, what was understood.
 

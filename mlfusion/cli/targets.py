@@ -90,7 +90,8 @@ class Places:
         frame, _ = Frame.fit(readings, None, crs)
         text = [name for name, levels in frame.levels.items() if levels is not None]
         daily = frame.axis.daily if frame.timed and time is None else None
-        self._written, places = read_places(path, text=text, daily=daily)
+        stated = readings.attrs.get("conventions")
+        self._written, places = read_places(path, text=text, daily=daily, conventions=stated)
         added = _RESULTS if exceeds is None else (*_RESULTS, "exceedance")
         if taken := [name for name in added if name in self._written.columns]:
             raise InputError(

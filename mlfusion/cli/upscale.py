@@ -90,12 +90,13 @@ def upscale(
         bounds = inputs.checked_bounds(minimum, maximum)
         _check_request(like, polygons, out, figure, [*sensors.paths, like, polygons, *(grid or ())])
         inputs.check_level(level)
+        readings = sensors.load()
         result = validation.upscale(
-            screened(sensors.load(), drop, crs, bounds),
+            screened(readings, drop, crs, bounds),
             like,
             polygons=polygons,
             variant=variant,
-            time=time,
+            time=inputs.zoned(time, readings),
             window=window,
             min_sensors=min_sensors,
             confidence_level=level,

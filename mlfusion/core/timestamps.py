@@ -55,16 +55,20 @@ class Clocks:
         if self.zoned.any():
             starts |= _follows_a_skipped_midnight(self.local, self.utc)
         if daily is None:
-            daily = np.count_nonzero(starts[self.codes]) >= 0.9 * len(self.codes)
+            daily = bool(np.count_nonzero(self._by_row(starts)) >= 0.9 * len(self.codes))
         return starts & daily
 
     def times(self, is_day: Mask, daily: bool | None = None) -> Times:
         """Give each row's UTC time, or its calendar day where `local_days` said so."""
         if not is_day.any():
-            return self.utc[self.codes]
-        times = (self.local if daily is None else self.utc).view(np.int64)
-        days = self.local.view(np.int64) // _DAY * _DAY
-        return np.where(is_day, days, times).view("datetime64[ns]")[self.codes]
+            return self._by_row(self.utc)
+        times = self.local if daily is None else self.utc
+        if self.zoned.any() or daily is not None:
+            times = np.where(is_day, self.local.astype("datetime64[D]"), times)
+        return self._by_row(times)
+
+    def _by_row(self, distinct: np.ndarray) -> np.ndarray:
+        return distinct if len(distinct) == len(self.codes) else distinct[self.codes]
 
 
 def parse_times(values: Any, source: str = "time", daily: bool | None = None) -> Times:
@@ -148,10 +152,14 @@ def _nanoseconds(times: Times, refuse: Refusal) -> Times:
     if np.isnat(times).any():
         raise refuse(np.isnat(times), "the time is missing")
     # NumPy wraps round silently when a time does not fit in nanoseconds.
-    may_wrap = times.size and times.dtype != "datetime64[ns]"
-    if may_wrap and (times.min() < _FIRST or times.max() >= _LAST):
+    if times.dtype == "datetime64[ns]" or not times.size:
+        return times.astype("datetime64[ns]", copy=False)
+    ticks = times.view(np.int64)  # Plain integers are compared several times faster.
+    if times[ticks.argmin()] < _FIRST or times[ticks.argmax()] >= _LAST:
         raise refuse((times < _FIRST) | (times >= _LAST), "{} is outside the years 1678 to 2261")
-    return times.astype("datetime64[ns]", copy=False)
+    if times.dtype == "datetime64[us]":
+        return (ticks * 1000).view("datetime64[ns]")
+    return times.astype("datetime64[ns]")
 
 
 def _follows_a_skipped_midnight(local: Times, utc: Times) -> Mask:

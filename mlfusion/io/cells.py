@@ -62,7 +62,9 @@ def as_labels(column: pd.Series, *, marks: bool = False, typed: bool = False) ->
     if not typed and text.str.startswith("'").any():
         text = text.mask(text.str.match(f"'+(?:{FORMULA_START})"), text.str[1:])
     missing = text.str.lower().isin(_NO_TEXT) if marks else text == ""
-    return pa.array(text.mask(missing)).take(codes).to_pandas().set_axis(column.index)
+    is_clean = column.dtype == text.dtype and not missing.any() and text.equals(pd.Series(distinct))
+    labels = pa.array(column) if is_clean else pa.array(text.mask(missing)).take(codes)
+    return labels.to_pandas().set_axis(column.index)
 
 
 def without_fill_values(

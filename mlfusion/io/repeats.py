@@ -50,9 +50,12 @@ def without_repeats(
 def _sharing(table: pd.DataFrame, keys: list[str]) -> np.ndarray:
     """Give the rows that share their keys with another."""
     # Sorting one number made of the time and the place shows quickly that none do.
-    mixed = table["time"].to_numpy().astype(np.int64) if "time" in table else 0
+    mixed = (
+        table["time"].to_numpy().astype(np.int64) if "time" in table else np.zeros(len(table), int)
+    )
     for axis in "xy":
-        mixed = mixed * 1_000_003 + (table[axis].to_numpy() + 0.0).view(np.int64)
+        mixed *= 1_000_003
+        mixed += (table[axis].to_numpy() + 0.0).view(np.int64)
     ordered = np.sort(mixed)
     shared = ordered[1:][ordered[1:] == ordered[:-1]]
     if not shared.size:

@@ -63,7 +63,7 @@ def read_measures(
             notes.add(f"{name!r} has {counted(filled, 'code')} for a missing number.", source)
         return numbers
 
-    columns = {
+    columns: dict[str, pd.Series] = {
         role: measure(name) if role == "value" else reader.read(name)
         for role, name in required.items()
     }

@@ -32,7 +32,7 @@ def matching_files(
 ) -> list[str]:
     """Expand patterns such as ``*.csv``. The file `apart` is left out if there are others."""
     files = []
-    for pattern in map(os.fspath, patterns):
+    for pattern in [os.fspath(pattern) for pattern in patterns]:
         is_pattern = glob.has_magic(pattern) and not os.path.lexists(split_sheet(pattern)[0])
         found = glob.glob(str(Path(pattern).expanduser())) if is_pattern else [pattern]  # noqa: PTH207
         if not found:
