@@ -16,7 +16,6 @@ from mlfusion.core.arrays import Floats, Times
 from mlfusion.core.crs import Projection
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.rows import Rows
-from mlfusion.core.sites import number_sites
 from mlfusion.core.steps import TimeAxis, check_span, check_years, snap_to_midnight
 from mlfusion.core.timestamps import parse_times
 
@@ -48,6 +47,8 @@ class Frame:
     @classmethod
     def fit(cls, X: pd.DataFrame, y: ArrayLike | None, crs: Any) -> tuple[Frame, Rows]:
         """Settle the frame of a training table, and return it with the table's rows."""
+        from mlfusion.core.sites import number_sites  # SciPy is slow to load, for a refusal.
+
         native = coordinates(X)
         if not len(X):
             raise InputError("X has no rows. Give at least one reading.")
@@ -91,6 +92,8 @@ class Frame:
 
     def readings(self, X: pd.DataFrame, y: ArrayLike | None) -> Rows:
         """Read another table of readings, whose sites are numbered afresh."""
+        from mlfusion.core.sites import number_sites
+
         rows = self.rows(X, self.levels)
         xy, site, unit = number_sites(rows.xy, X.get("sensor"))
         return replace(rows, xy=xy, site=site, unit=unit, value=_values(y, len(X)))

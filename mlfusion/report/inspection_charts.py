@@ -25,17 +25,22 @@ _MOST_DOTS, _MOST_PIXELS = 5000, 600
 
 
 def network_map(sensors: pd.DataFrame, geographic: bool) -> Figure:
-    """Colour each sensor by its median, and ring those with flags."""
+    """Colour each sensor by its mean, and ring those with flags."""
     figure, axes = canvas(4.4)
     x, y = frame_map(axes, sensors["x"], sensors["y"], geographic)
     size, flagged = np.clip(3000 / len(x), 4, 60), sensors["flagged"] > 0
     edge = 0.5 if len(x) < 1000 else 0
-    dots = axes.scatter(x, y, size, sensors["median"], cmap="YlGnBu", edgecolors="0.25", lw=edge)
+    dots = axes.scatter(x, y, size, sensors["mean"], cmap="YlGnBu", edgecolors="0.25", lw=edge)
     axes.scatter(x[flagged], y[flagged], 3 * size, "none", edgecolors=COLOURS[5], lw=1.3)
     figure.colorbar(dots, shrink=0.8)
-    named = sensors.index if len(x) <= _MOST_NAMES else sensors.index[flagged][:10]
-    for name in named:
+    # The flagged are named first, and a name that would cover another is left out.
+    room = np.array([0.17, 0.035]) * max(np.ptp(x), np.ptp(y))
+    taken = np.empty((0, 2))
+    for name in sensors["flagged"].nlargest(_MOST_NAMES).index:
         place = x[name], y[name]
+        if (abs(taken - place) <= room).all(axis=1).any():
+            continue
+        taken = np.vstack([taken, place])
         axes.annotate(_short(name), place, (0, 6), textcoords="offset points", ha="center", size=6)
     return figure
 

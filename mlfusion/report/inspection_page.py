@@ -73,7 +73,7 @@ def render_inspection(
 def _by_sensor(
     network: Network, values: Floats, flags: pd.DataFrame, state: np.ndarray
 ) -> pd.DataFrame:
-    sensors = pd.Series(values).groupby(network.sensor).agg(["min", "median", "max"])
+    sensors = pd.Series(values).groupby(network.sensor).agg(["min", "mean", "max"])
     line = np.arange(len(state))[:, None]
     waited = line - np.maximum.accumulate(np.where(state > 0, line, -1), axis=0)
     return sensors.assign(

@@ -26,11 +26,10 @@ _DURATIONS = {"hour": 3600, "minute": 60, "second": 1}
 
 
 def describe_readings(network: Network, readings: pd.DataFrame) -> list[str]:
-    """Say what the table holds, after its reader's own notes."""
+    """Add the sites, the values and the time step to the reader's own notes."""
     frame, values = network.frame, readings["value"]
     sentences = [
         *readings.attrs.get("notes", ()),
-        f"{count(values.count(), 'reading')} from {count(len(network.names), 'sensor')} at "
         f"{count(network.rows.site.max() + 1, 'site')}, in {_crs_name(frame.projection.crs)}.",
         f"Values run {_span(values.to_numpy(), readings.attrs.get('units'))}.",
     ]
@@ -42,11 +41,7 @@ def describe_readings(network: Network, readings: pd.DataFrame) -> list[str]:
         )
     else:
         sentences.append("There are no times, so all readings are one step.")
-    covariates = [
-        name if levels is None else f"{name} ({count(len(levels), 'category', 'categories')})"
-        for name, levels in frame.levels.items()
-    ]
-    return sentences + [f"Covariates: {', '.join(covariates)}."] * bool(covariates)
+    return sentences
 
 
 def describe_grid(grid: Grid) -> str:
@@ -133,9 +128,9 @@ def duration(steps: int, axis: TimeAxis) -> str:
     return count(int(seconds // _DURATIONS[unit]), unit) if unit else f"{seconds:g} seconds"
 
 
-def count(n: int, one: str, several: str | None = None) -> str:
+def count(n: int, one: str) -> str:
     """Write a number with its noun."""
-    return f"{n:,} {one if n == 1 else several or one + 's'}"
+    return f"{n:,} {one if n == 1 else one + 's'}"
 
 
 def period(first: np.datetime64, last: np.datetime64) -> str:

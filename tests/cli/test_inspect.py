@@ -32,7 +32,12 @@ def test_the_page_is_whole_and_names_stay_text(run, catchment, readings):
     code, said, _ = run(rf"inspect sensors.csv {CRS} --grid late.tif --grid far.nc --units '$\u$'")
     assert code == 0
     page = Path("inspect.html").read_text(encoding="utf-8")
-    for text in ("600 readings from 10 sensors", "spike 1", "trails the sensors by 2 days"):
+    for text in (
+        "separated by commas",
+        "60 steps of 1 day",
+        "spike 1",
+        "trails the sensors by 2 days",
+    ):
         assert text in said
         assert text in page
     assert "No sensor lies inside grid 'far'" in said
