@@ -25,7 +25,7 @@ class Sensors:
     files: Annotated[
         list[Path],
         typer.Argument(
-            metavar="SENSORS...",
+            metavar="SENSORS",
             help="Readings (sensor, time, x, y, value, covariates) as CSV, Excel, Parquet, TOA5 "
             "or an ISMN archive.",
         ),

@@ -52,7 +52,7 @@ class Steps:
         `waits` are the usual seconds between readings.
         """
         if self.ends:  # The period's middle keeps its step even if the stamp is a little late.
-            half = np.minimum(np.nan_to_num(waits, nan=1), 86_400) / 2
+            half = np.minimum(waits, 86_400) / 2
             time = time - (half * 1e9).astype("timedelta64[ns]")
         if self.length is not None and not self.daily:
             # Summer time is ignored, since it would make two steps a year unequal.
@@ -107,7 +107,12 @@ def parse_day_start(clock: str) -> np.timedelta64:
 
 
 def resample(
-    readings: pd.DataFrame, steps: Steps, aggregate: str, min_share: float
+    readings: pd.DataFrame,
+    steps: Steps,
+    aggregate: str,
+    min_share: float,
+    *,
+    are_days: bool = False,
 ) -> tuple[pd.DataFrame, int]:
     """Give one row for each sensor, place and step, and the number of incomplete steps left out.
 
@@ -121,12 +126,14 @@ def resample(
         Applied to the value. Covariates are averaged, and a category is the step's first.
     min_share : float
         The least share of a step's readings that must be present, at that sensor's own pace.
+    are_days : bool
+        Whether each reading stands for a day, which gives the pace if no sensor has two.
     """
     series = readings.groupby(["sensor", "x", "y"]).ngroup().to_numpy()
     order = np.lexsort((readings["time"].to_numpy(), series))
     readings, series = readings.iloc[order], series[order]
     time = readings["time"].to_numpy()
-    waits = _usual_waits(time, series)
+    waits = np.nan_to_num(_usual_waits(time, series), nan=86_400 if are_days else 1)
     label = steps.label(time, waits[series])
     is_first = np.r_[True, (series[1:] != series[:-1]) | (label[1:] != label[:-1])]
     first, groups = np.flatnonzero(is_first), readings.groupby(np.cumsum(is_first) - 1)
@@ -137,7 +144,7 @@ def resample(
             f"--step is shorter than the {quickest / 3600:.3g} hours between readings. "
             "Give a longer step, or leave the option out."
         )
-    expected = np.maximum((seconds / np.nan_to_num(waits, nan=1)[series[first]]).round(), 1)
+    expected = np.maximum((seconds / waits[series[first]]).round(), 1)
     present = groups["value"].count().to_numpy()
     complete = (present > 0) & (present >= min_share * expected - 1e-9)
 

@@ -81,12 +81,21 @@ def _decompressed(content: bytes, source: str) -> bytes:
             # The last four bytes state the size, unless the file is cut short or has many parts.
             if (stated := int.from_bytes(content[-4:], "little")) <= largest:
                 table_limits.check_bytes(stated, f"{source} is damaged, or")
-            with gzip.open(io.BytesIO(content)) as stream:
-                while stream.read(2**20):
-                    table_limits.check_bytes(stream.tell(), source)
+            _check_unpacked_size(content, source)
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{source} is a damaged gzip file ({error}). Copy it again.") from error
+
+
+def _check_unpacked_size(content: bytes, source: str) -> None:
+    """Unpack without keeping anything, and judge the whole by its start if that is long."""
+    packed = io.BytesIO(content)
+    with gzip.open(packed) as stream:
+        while stream.read(2**20):
+            size = stream.tell()
+            if size > table_limits.MOST_BYTES // 8:
+                size = size * len(content) // packed.tell()
+            table_limits.check_bytes(size, source)
 
 
 def _as_utf8(content: bytes, source: str) -> tuple[bytes, str]:

@@ -82,7 +82,8 @@ def read_record(
     if stations is None:
         check_places(table, cells, roles, source)
     elif len(table):
-        listed = stations.look_up(sensors, source)
+        where = source if "sensor" in roles else f"{source}, which has no column of sensors"
+        listed = stations.look_up(sensors, where)
         if "x" in roles:
             notes.add(f"the places come from {stations.source}, not from here.", source)
         added = [name for name in listed if name in ("x", "y") or name not in table]
@@ -124,7 +125,14 @@ def joined(records: Sequence[Record]) -> Record:
     table = table[[*keys, *table.columns.drop(keys)]]
     source = records[0].source + (f" and {len(records) - 1} more" if len(records) > 1 else "")
     units = next((record.units for record in records if record.units), None)
-    return Record(table, source, units, records[0].processing)
+    stamps = {record.stamps for record in records}
+    return Record(
+        table,
+        source,
+        units,
+        records[0].processing,
+        stamps.pop() if len(stamps) == 1 else "instants",
+    )
 
 
 def _with_text(table: pd.DataFrame, names: set[str]) -> pd.DataFrame:

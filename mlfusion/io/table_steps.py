@@ -45,10 +45,11 @@ class Stepping:
         within = np.timedelta64(18 if record.stamps == "dates" else 0, "h")
         clock = time.astype("datetime64[D]") + steps.day_starts + within
         instants = to_utc(clock, steps.zone, skipped="shift_forward")[0]
-        return replace(record, table=record.table.assign(time=instants), stamps="instants")
+        return replace(record, table=record.table.assign(time=instants))
 
-    def apply(self, table: pd.DataFrame, processing: str, notes: Notes) -> pd.DataFrame:
-        """Return the readings in the steps asked for. A logger's `processing` sets defaults."""
+    def apply(self, record: Record, notes: Notes) -> pd.DataFrame:
+        """Return the readings in the steps asked for. A logger's processing sets defaults."""
+        table, processing = record.table, record.processing
         if "time" not in table:
             if self.step or self.label or self.day_starts:
                 raise InputError(
@@ -67,7 +68,9 @@ class Stepping:
 
         aggregate = self.aggregate or ("sum" if processing == "Tot" else "mean")
         share = _MIN_SHARES[aggregate] if self.min_share is None else self.min_share
-        gathered, incomplete = resample(table, steps, aggregate, share)
+        gathered, incomplete = resample(
+            table, steps, aggregate, share, are_days=record.stamps != "instants"
+        )
         notes.add(f"Took the {aggregate} over steps of {self.step}; {how}.")
         short = f"under {share:.0%} of their readings"
         if gathered.empty:

@@ -132,9 +132,8 @@ def read_sensors(
         table = without_repeats(table, repeats, record.source, notes) if step else table
     if "time" in table:
         warn_of_stray_times(table["time"].to_numpy(), record.source)
-    table = stepping.apply(table, record.processing, notes)
+    table = stepping.apply(replace(record, table=table), notes)
 
-    notes.add(_summary(table, record.units))
     table.attrs = {"notes": notes.sentences()} | ({"units": record.units} if record.units else {})
     if stated := {key: said for key, said in asdict(conventions).items() if said}:
         table.attrs["conventions"] = stated
@@ -243,21 +242,6 @@ def _at_sites(table: pd.DataFrame, radius: float, crs: Any, notes: Notes) -> pd.
     moved = counted(table["sensor"][metres > 0].nunique(), "sensor")
     notes.add(f"Moved {moved} by at most {metres.max():.3g} m, to sites within {radius:g} m.")
     return table.assign(x=places[:, 0], y=places[:, 1])
-
-
-def _summary(table: pd.DataFrame, units: str | None) -> str:
-    readings = counted(table["value"].count(), "reading") + (f" in {units}" if units else "")
-    summary = f"In all, {readings} of {counted(table['sensor'].nunique(), 'sensor')}"
-    if "time" in table:
-        ends = (
-            end.isoformat().removesuffix("T00:00:00") for end in table["time"].agg(["min", "max"])
-        )
-        summary += ", from {} to {}".format(*ends)
-    covariates = [
-        name + " (categories)" * (table[name].dtype.kind != "f")
-        for name in table.columns[table.columns.get_loc("value") + 1 :]
-    ]
-    return f"{summary}. Covariates: {', '.join(covariates) or 'none'}."
 
 
 def _check_choice(flag: str, given: str | None, choices: Collection[str]) -> None:

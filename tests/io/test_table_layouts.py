@@ -200,7 +200,6 @@ def test_the_notes_say_what_was_understood(folder):
         "t.csv: left out 1 row without a reading.",
         "t.csv: dates have the day first.",
         "t.csv: times are calendar days.",
-        "In all, 1 reading of 1 sensor, from 2024-01-13 to 2024-01-13. Covariates: none.",
     ]
 
 

@@ -99,6 +99,10 @@ def test_incomplete_steps_are_left_out_at_each_sensors_own_pace(read):
         read(time, sensor=sensor, step="1D")
 
 
+def test_the_file_of_a_single_day_is_complete(read):
+    assert len(read("2024-01-01", sensor=["a", "b"], step="1D", aggregate="sum")) == 2
+
+
 def test_covariates_are_averaged_and_categories_kept(read):
     more = {"heat": np.arange(24.0), "soil": "clay"}
     table = read(hours("2024-01-01", 24), more=more, step="1D", aggregate="sum")
@@ -106,6 +110,9 @@ def test_covariates_are_averaged_and_categories_kept(read):
 
 
 def test_weeks_months_and_hours(read):
+    assert read(hours("2024-01-01", 96), step="2D").equals(
+        read(hours("2024-01-01", 96), step="48h")
+    )
     days = pd.date_range("2024-01-01", "2024-02-29")
     sums = {"aggregate": "sum", "timezone": "America/Denver"}
     assert by_day(read(days, step="month", **sums)) == {"01-01": 31, "02-01": 29}
