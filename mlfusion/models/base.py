@@ -115,7 +115,7 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         if readings is not None:
             needed = [*covariates.columns, *covariates.station_only]
             table = checked_table(readings, self.frame_, needed, self.units_)
-            rows = joined_rows(rows, read_rows(table, self.frame_))
+            rows = joined_rows(rows, read_rows(table, self.frame_, rows))
             _check_readings(table["value"].to_numpy(float, na_value=np.nan), self.bounds_, False)
         twin.covariates_ = replace(covariates, grids=joined_grids(covariates.grids, grids, rows))
         twin.grids = self.grids if grids is None else twin.covariates_.grids

@@ -75,8 +75,8 @@ class CalibratedModel(PointModel):
             schemes.append(far)
         held, guess, fold = self._cross_fit(rows[~reserved], schemes)
         head = Head(guess, held, self.bounds_, np.array(self._prior))
-        self.n_held_ = len(training)
-        self.area_ = Area(
+        self.n_held_: int = len(training)
+        self.area_: Area = Area(
             training, schemes[-1], self._uses(), lambda new: head.predict(self.fitted_.guess(new))
         )
         if reserved.any():
@@ -95,7 +95,7 @@ class CalibratedModel(PointModel):
             if not len(rows.labelled):
                 raise InputError("The guarantee sets all of these sensors aside. Give others too.")
         learner = self.fitted_.learner.with_data(rows, self.covariates_)
-        self.fitted_ = Fitted(learner, Surroundings(rows.labelled))
+        self.fitted_: Fitted = Fitted(learner, Surroundings(rows.labelled))
 
     @property
     def held_out_(self) -> HeldOut:
@@ -135,7 +135,7 @@ class CalibratedModel(PointModel):
 
         jobs = [parts[0][:0], *(parts if fold.any() else ())]
         results: list = run_threads(work, jobs, self.n_jobs, "Fitting")
-        self.fitted_: Fitted = results[0]
+        self.fitted_ = results[0]
         order = np.concatenate(parts)
         # A lone sensor cannot be held out, but its own rows are predicted as if it were absent.
         return held[order], Guess.join(results[1:] or [self.fitted_.guess(held)]), fold[order]

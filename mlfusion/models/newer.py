@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.frame import Frame, coordinates
 from mlfusion.core.grid import Grid
 from mlfusion.core.rows import Rows
 from mlfusion.core.sites import number_sites
-from mlfusion.core.steps import snap_to_midnight
+from mlfusion.core.steps import TimeAxis, snap_to_midnight
 from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import covering, open_grids
+
+_NEAR = 50_000  # metres; a newer network may lie this far from a smaller one
 
 
 def checked_table(
@@ -44,9 +47,21 @@ def checked_table(
     return readings.reindex(columns=[*keys, *frame.levels])
 
 
-def read_rows(table: pd.DataFrame, frame: Frame) -> Rows:
+def read_rows(table: pd.DataFrame, frame: Frame, held: Rows) -> Rows:
     """Read a checked table on the plane and the time steps of the fit."""
     rows = frame.readings(table, table["value"])
+    sites, newer = (part.xy[part.places[0]] for part in (held, rows))
+    gap = KDTree(sites).query(newer)[0].min()
+    if gap > max(np.hypot(*np.ptp(sites, axis=0)), _NEAR):
+        raise InputError(
+            f"The newer sensors all lie {gap / 1000:,.0f} km or more from those of the fit. Give x "
+            "and y in the CRS of the fit, or fit a model to this network."
+        )
+    if frame.axis.daily and not TimeAxis.of(rows.time, rows.site).daily:
+        raise InputError(
+            "The newer readings come several times a day, but the model was fitted to steps of a "
+            "day or more. Gather them first, by their mean or sum (--step; step= in read_sensors)."
+        )
     time = snap_to_midnight(rows.time) if frame.axis.daily else rows.time
     if (between := ~frame.axis.is_sampled(time)).any():
         raise InputError(

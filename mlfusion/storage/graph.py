@@ -25,7 +25,7 @@ class Writer:
     """
 
     def __init__(self, grids: dict[str, Grid]) -> None:
-        self.packer = Packer()
+        self.packer: Packer = Packer()
         self.records: list[dict[str, Any]] = []
         self._grids = grids
         # Holding each object keeps its id from being used again.
@@ -72,7 +72,8 @@ class Reader:
     """Builds the objects of a manifest in order, and so never meets one that is not yet built."""
 
     def __init__(self, unpacker: Unpacker, version: int) -> None:
-        self.unpacker, self._version = unpacker, version
+        self.unpacker: Unpacker = unpacker
+        self._version = version
         self._objects: list[Any] = []
 
     def last_of(self, records: list[dict[str, Any]]) -> Any:

@@ -118,7 +118,7 @@ class FusionForecaster(TableEstimator):
         if readings is not None:
             needed = [name for name in X if name not in self.run_.grids]
             table = checked_table(readings, frame, needed, self.units_)
-            newer = read_rows(table, frame)
+            newer = read_rows(table, frame, rows)
             kept = ~np.isin(frame.axis.index(rows.time), newer.step)
             X = pd.concat([X[kept], table.assign(time=newer.time)[list(X)]], ignore_index=True)
             y = np.append(y[kept], newer.value)

@@ -96,7 +96,7 @@ class LatentModel(PointModel):
                 "reverse, so the model has no parameters for them. Fit again."
             )
         self.layout_.hyper, solver = fitted.hyper, _cheapest(plan.solvers, system)
-        self.solvers_ = [solver(system, draw.parameters) for draw in self.solvers_]
+        self.solvers_: list[Solver] = [solver(system, draw.parameters) for draw in self.solvers_]
 
     def _lay_out(
         self,
@@ -139,7 +139,7 @@ class LatentModel(PointModel):
             pairs = _DRAW_SECONDS / (2 * solver.seconds(system, steps))
             draws = 2 * int(np.clip(pairs, 1, len(hyper.members)))
         design = self.laplace_.design(draws, random)
-        self.solvers_: list[Solver] = [solver(system, hyper.parameters(free)) for free in design]
+        self.solvers_ = [solver(system, hyper.parameters(free)) for free in design]
 
     def _check_counts(self) -> None:
         for name, least in (("max_fields", 0), ("n_windows", 1), ("n_draws", 0)):

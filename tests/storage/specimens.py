@@ -1,0 +1,125 @@
+"""Small models of every kind, fitted to simulated data, and the fixture files made from them.
+
+Run as a script (``make fixtures``), it writes the files of today's format into ``format_N/``.
+"""
+
+import json
+import sys
+import warnings
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from mlfusion import FusionForecaster, FusionRegressor, conformal, load, save
+from mlfusion.core import splitters
+from mlfusion.core.grid import Cut, Grid
+from mlfusion.datasets import simulate_catchment
+from mlfusion.models import IDWRegressor, KrigingRegressor, SPDERegressor
+from mlfusion.models.registry import MODELS
+from mlfusion.storage.graph import Writer
+from mlfusion.storage.migrations import VERSION
+
+HERE = Path(__file__).resolve().parent
+SITE = simulate_catchment(n_sensors=12, n_days=9, size=10, random_state=2)
+DAYS = SITE.truth.indexes["time"]
+READINGS = SITE.readings.assign(soil=np.where(SITE.readings["x"] < 606_000, "clay", "sand"))
+FITTED, NEWER = READINGS[READINGS["time"] < DAYS[7]], READINGS[READINGS["time"] >= DAYS[7]]
+PLACES = pd.DataFrame(
+    {"x": [603_400, 605_500, 609_000], "y": [6_083_000, 6_088_000, 6_085_000], "soil": "clay"}
+)
+_SMALL = {"n_folds": 3, "n_estimators": 5, "n_draws": 0, "n_windows": 1, "mesh_edge": 8000}
+
+
+def _small(cls, **more):
+    settings = {name: value for name, value in _SMALL.items() if name in cls().get_params()}
+    grids = [SITE.satellite, SITE.terrain["wetness"]]
+    return cls(grids=grids, crs=SITE.crs, bounds=(0, 1), known=["soil"], **settings | more)
+
+
+_WHOLE = Grid.from_array("swi", SITE.satellite)
+_IDW = _small(IDWRegressor).set_params(
+    grids=replace(_WHOLE, cut=Cut("/somewhere/swi.nc:swi", _WHOLE.x, _WHOLE.y))
+)
+_HALVES = splitters.SensorFolds(2)
+UNFITTED = {name: _small(cls) for name, cls in MODELS.items()} | {
+    "fusion-observes": _small(FusionRegressor, observes=["swi"], max_nodes=200, guarantee=True),
+    "kriging-global": _small(KrigingRegressor, covariance="separable", n_neighbors=None),
+    "spde-sparse": _small(
+        SPDERegressor, solver="sparse", max_fields=0, shared_level=False, lasting_field=False
+    ),
+    "forecaster": _small(FusionForecaster, model=IDWRegressor(n_folds=3)),
+    "global": conformal.GlobalCalibrator(_IDW, cv=_HALVES),
+    "local": conformal.LocalCalibrator(_IDW, bounds=(0.3, 1)),
+    "rolling": conformal.RollingCalibrator(_IDW, window=pd.Timedelta("5D")),
+    "sensor": conformal.SensorCalibrator(_IDW),
+    "stlscp": conformal.SpaceTimeCalibrator(_IDW),
+    "adaptive": conformal.AdaptiveCalibrator(_IDW, cv="time"),
+    "mapie-split": conformal.MapieCalibrator(_IDW),
+    "mapie-cross": conformal.MapieCalibrator(_IDW, method="cross", cv=_HALVES),
+}
+UNFITTED["latent"].set_params(solver="kalman", n_draws=2)
+UNFITTED["spde"].set_params(solver="dense", max_fields=0)
+
+
+def training(name):
+    """One specimen's readings gather on their lower bound, as rain does."""
+    return FITTED.assign(value=FITTED["value"].clip(0.3)) if name == "local" else FITTED
+
+
+@cache
+def fitted(name):
+    table = training(name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return clone(UNFITTED[name]).fit(table.drop(columns="value"), table["value"])
+
+
+def answers(model):
+    """Return the prediction, ends and support at a few places, for the model's last step."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if isinstance(model, FusionForecaster):
+            table = pd.concat([model.forecast(None, None, 0.7), model.forecast(PLACES, None, 0.7)])
+        else:
+            table = model.predict_table(PLACES.assign(time=model.steps()[0]), 0.7)
+    return table[["prediction", "lower", "upper", "supported"]].to_numpy(float)
+
+
+@cache
+def own_answers(name):
+    return answers(fitted(name))
+
+
+@cache
+def stored_attributes():
+    """List the attributes that today's code stores, by stored class name."""
+    writer, found = Writer({}), {}
+    writer.value([fitted(name) for name in UNFITTED])
+    both = splitters.SensorAndFuture(splitters.LeaveOneSensorOut(), splitters.RollingOrigin())
+    writer.value([both, splitters.SpatialBlocks()])
+    for record in writer.records:
+        found.setdefault(record["class"], set()).update(record["state"])
+    return {name: " ".join(sorted(found[name])) for name in sorted(found)}
+
+
+def write_fixtures(folder):
+    folder.mkdir(exist_ok=True)
+    expected = {}
+    for name in UNFITTED:
+        save(fitted(name), folder / f"{name}.mlf")
+        expected[name] = answers(fitted(name)).round(9).tolist()
+        np.testing.assert_allclose(answers(load(folder / f"{name}.mlf")), expected[name], atol=1e-8)
+    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(rows)}" for name, rows in expected.items())
+    (folder / "expected.json").write_text(f"{{\n{lines}\n}}\n")
+    (folder / "attributes.json").write_text(json.dumps(stored_attributes(), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    folder = HERE / f"format_{VERSION}"
+    if (folder / "RELEASED").exists():
+        sys.exit(f"Format {VERSION} is released, so its files stay. Raise VERSION first.")
+    write_fixtures(folder)
