@@ -80,7 +80,7 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         """
         self.frame_, rows = Frame.fit(X, y, self.crs)
         self.bounds_ = checked_bounds(self.bounds)
-        _check_readings(rows.value, self.bounds_)
+        check_readings(rows.value, self.bounds_)
         self.covariates_ = Covariates.settle(self.frame_, rows, self.grids, self.known)
         self.feature_names_in_ = np.asarray(X.columns, dtype=object)
         self.n_features_in_ = X.shape[1]
@@ -116,7 +116,7 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
             needed = [*covariates.columns, *covariates.station_only]
             table = checked_table(readings, self.frame_, needed, self.units_)
             rows = joined_rows(rows, read_rows(table, self.frame_, rows))
-            _check_readings(table["value"].to_numpy(float, na_value=np.nan), self.bounds_, False)
+            check_readings(table["value"].to_numpy(float, na_value=np.nan), self.bounds_, False)
         twin.covariates_ = replace(covariates, grids=joined_grids(covariates.grids, grids, rows))
         twin.grids = self.grids if grids is None else twin.covariates_.grids
         twin.readings_ = twin.covariates_.attach(rows)
@@ -372,7 +372,8 @@ def checked_bounds(bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def _check_readings(values: Floats, bounds: tuple[float, float], alone: bool = True) -> None:
+def check_readings(values: Floats, bounds: tuple[float, float], alone: bool = True) -> None:
+    """Refuse readings that are all missing or mostly out of bounds, and warn of odd ones."""
     values = values[~np.isnan(values)]
     if not values.size:
         raise InputError("There is no reading to fit to: every value is missing. Give some.")

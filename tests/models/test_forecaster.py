@@ -129,10 +129,28 @@ def test_late_sensors_are_unsupported_silent_ones_reported_and_replicates_kept_a
     assert table.loc["s03", "prediction"] - table.loc["s02", "prediction"] > 20
 
 
+def test_a_moved_sensor_is_forecast_and_scored_once_at_its_new_place():
+    X, y = drying(n_days=12)
+    X.loc[(X["sensor"] == "s00") & (X["time"] >= "2022-01-11"), "x"] = -2000.0
+    forecaster = quick().fit(X, y)
+    assert forecaster.forecast()["sensor"].is_unique
+    assert forecaster.backtest(1).query("sensor == 's00'")["x"].tolist() == [-2000.0]
+
+
+@pytest.mark.parametrize(("n_days", "dry_days"), [(2, 0), (12, 8)])
+def test_the_first_change_of_a_record_does_not_blow_the_intervals_up(n_days, dry_days):
+    X, _ = drying(n_days=n_days)
+    y = np.random.default_rng(0).gamma(2, 5, len(X)) * (X["time"].dt.day > dry_days)
+    table = quick().fit(X, y).forecast()
+    assert (table["upper"] - table["lower"]).max() < 20 * y.max()
+
+
 def test_refusals_name_their_cause():
     X, y = drying(n_days=12)
     for action, cause in [
         (lambda: quick().fit(X[:15].drop(columns="time"), y[:15]), "needs a series"),
+        (lambda: quick(bounds=(0, 1)).fit(X, y), "mostly outside the bounds"),
+        (lambda: quick(model="kriging").fit(X, y), "one of mlfusion's regressors"),
         (lambda: quick(horizon=0).fit(X, y), "horizon"),
         (lambda: quick(horizon=12).fit(X, y).forecast(), "nothing to calibrate on"),
         (lambda: quick(ahead=["snow"]).fit(X, y), "no column of numbers"),

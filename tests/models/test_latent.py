@@ -134,6 +134,15 @@ def test_forecasts_widen_and_keep_a_sensors_offset(joint):
     assert table["prediction"][-15:].std() > 0.01
 
 
+def test_a_forecast_is_unsupported_where_a_covariate_has_ended():
+    train, _, _, index = simulate(days=5)
+    train = train[train["time"] < train["time"].max()]
+    train = train[train["x"].between(500, 5500) & train["y"].between(500, 3500)]
+    at = train[["x", "y"]].drop_duplicates()
+    table = fit(train, grids={"index": index}).forecast(at, horizon=2, confidence_level=0.5)
+    assert table.groupby("time")["supported"].any().tolist() == [True, False]
+
+
 def test_leaving_sensors_out_gives_roughly_uniform_pit(joint):
     model, train, _, _ = joint
     table = model.leave_sensor_out()

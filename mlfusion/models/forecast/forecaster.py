@@ -21,6 +21,7 @@ from mlfusion.core.frame import Frame, coordinates
 from mlfusion.core.progress import reporting, track
 from mlfusion.core.provenance import describe_inputs, describe_model
 from mlfusion.io.lattice import lattice_around
+from mlfusion.models.base import PointModel, check_readings, checked_bounds
 from mlfusion.models.forecast.run import Run, step_of
 from mlfusion.models.mapping import draw_map
 from mlfusion.models.newer import checked_table, joined_grids, read_rows
@@ -98,8 +99,12 @@ class FusionForecaster(TableEstimator):
         frame, rows = Frame.fit(X, y, self.crs)
         if not frame.timed:
             raise InputError("A forecast needs a series. Give the readings a column 'time'.")
-        if np.isnan(rows.value).all():
-            raise InputError("There is no reading to fit to: every value is missing. Give some.")
+        check_readings(rows.value, checked_bounds(self.bounds), alone=False)
+        if not isinstance(self.model, PointModel | None):
+            raise InputError(
+                f"The model is {self.model!r}. Give one of mlfusion's regressors, such as "
+                "KrigingRegressor(), without a calibrator: the forecaster calibrates its own map."
+            )
         self.X_ = X.assign(time=rows.time).reset_index(drop=True)
         self.rows_ = rows
         self.units_ = getattr(y, "attrs", {}).get("units") or X.attrs.get("units")

@@ -75,9 +75,12 @@ class Outlook:
     def _lead(self, lead: int, calibrator: Any, level: float) -> pd.DataFrame:
         record, forecasts = self.record, self.forecasts[lead]
         error = shifted(record.values, -lead) - self.recipe.earlier(record, lead)
+        # A record's first change follows no volatility at all, and must not seem infinitely large.
+        usual = pd.DataFrame(abs(record.features["change"][: record.now + 1])).mean(axis=1).mean()
+        volatility = np.fmax(record.features["volatility"], usual / 4)
         # stLSCP measures each error against the scale at its own place and time. Calm spells
         # end without warning, so that scale follows the recent changes only half way.
-        scale = record.features["volatility"] ** (0.5 * isinstance(calibrator, SpaceTimeCalibrator))
+        scale = volatility ** (0.5 * isinstance(calibrator, SpaceTimeCalibrator))
         line, site = np.nonzero(~np.isnan(error))
         if not line.size:
             raise InputError(
@@ -87,7 +90,10 @@ class Outlook:
         earlier = self._places(line + lead, site)
         fitted = clone(calibrator).conformalize(earlier, error[line, site], scale[line, site])
 
-        site = np.flatnonzero(~np.isnan(forecasts[record.now]))
+        # A sensor that was moved is forecast only where it now stands.
+        age = record.features["age"][record.now]
+        least = pd.Series(age).groupby(self.names, sort=False).transform("min").to_numpy()
+        site = np.flatnonzero(~np.isnan(forecasts[record.now]) & (age == least))
         places = self._places(np.full(len(site), record.now + lead), site)
         offsets = fitted.offsets(places, level, scale[record.now, site])
         prediction = forecasts[record.now, site]
@@ -99,7 +105,7 @@ class Outlook:
             last=record.level[record.now, site],
             prediction=prediction,
             **ends,
-            supported=offsets["supported"] & (record.features["age"][record.now, site] == 0),
+            supported=offsets["supported"] & (age[site] == 0),
         )
 
     def _places(self, line: np.ndarray, site: np.ndarray) -> pd.DataFrame:

@@ -234,7 +234,7 @@ class LatentModel(PointModel):
         -------
         DataFrame
             The columns of `at`, ``time``, and those of `predict_table`. ``supported`` is that
-            of the last observed step.
+            of the last observed step, unless a known covariate has since ended or left its range.
         """
         check_is_fitted(self, "solvers_")
         _check_count("horizon", horizon, 1)
@@ -246,7 +246,9 @@ class LatentModel(PointModel):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Some times to predict lie outside")
             table = places.assign(**self.predict_table(places, confidence_level))
-        table["supported"] = np.tile(table["supported"][: len(at)], len(times))
+        rows = self.covariates_.attach(self.frame_.rows(places, self.covariates_.columns))
+        familiar = self.support_.holds(rows, np.zeros(len(rows)))
+        table["supported"] = np.tile(table["supported"][: len(at)], len(times)) & familiar
         return table[len(at) :].reset_index(drop=True)
 
     def simulate(
