@@ -51,7 +51,8 @@ class Clocks:
 
     def local_days(self, daily: bool | None = None) -> Mask:
         """Say which of the times stand for calendar days; see `parse_times`."""
-        starts = self.local.view(np.int64) % _DAY == 0
+        ticks = self.local.view(np.int64)
+        starts = ticks // _DAY * _DAY == ticks  # NumPy divides faster than it takes remainders.
         if self.zoned.any():
             starts |= _follows_a_skipped_midnight(self.local, self.utc)
         if daily is None:
