@@ -35,7 +35,7 @@ __all__ = [
 ]
 
 # Searched in order, lightest first, so that `mlfusion --help` loads no numerical library.
-_HOMES = ("core.errors", "io", "models", "storage")
+_HOMES = ("core.errors", "io", "storage", "models")
 
 
 def __getattr__(name: str) -> Any:

@@ -41,14 +41,16 @@ def predict(
     For a forecaster, --time is the origin, and without a target it forecasts at the sensors.
     """
     with terminal():
+        from mlfusion.storage.files import read_saved
+
+        model, notes = read_saved(file)  # A bad file is refused before the slow imports.
+
         from mlfusion.cli import inputs
         from mlfusion.cli.outputs import Outputs
         from mlfusion.cli.screening import screened
         from mlfusion.cli.targets import choose_any_target
         from mlfusion.core.errors import InputError
-        from mlfusion.storage.files import read_saved
 
-        model, notes = read_saved(file)
         inner = getattr(model, "estimator_", model)
         if not hasattr(inner, "with_data"):
             raise InputError(f"{file} holds a calibrator alone, with no model. Use it in Python.")

@@ -1,4 +1,7 @@
-"""Save a fitted model, and open one."""
+"""Save a fitted model, and open one.
+
+The models' libraries take seconds to load, so they are imported only once a file has passed.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +16,6 @@ from mlfusion.core.grid import Grid
 from mlfusion.io.atomic import check_destination
 from mlfusion.storage import migrations
 from mlfusion.storage.archive import MANIFEST, Unpacker
-from mlfusion.storage.classes import ESTIMATORS
-from mlfusion.storage.graph import Reader, Writer
 
 SUFFIXES = (".mlf",)
 _FORMAT = "mlfusion model"
@@ -70,6 +71,9 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def check_storable(model: Any) -> None:
     """Refuse a model whose class or settings cannot be saved. It need not be fitted yet."""
+    from mlfusion.storage.classes import ESTIMATORS
+    from mlfusion.storage.graph import Writer
+
     Writer({}).value(model.__sklearn_clone__() if type(model) in ESTIMATORS.values() else model)
     if type(model) not in ESTIMATORS.values():
         raise InputError(
@@ -80,6 +84,8 @@ def check_storable(model: Any) -> None:
 
 def write_saved(saved: Saved, path: str | os.PathLike[str]) -> None:
     """Write a model with its notes."""
+    from mlfusion.storage.graph import Writer
+
     check_storable(saved.model)
     target = check_destination(path, SUFFIXES)
     if (grids := _held_grids(saved.model)) is None:
@@ -103,7 +109,7 @@ def read_saved(path: str | os.PathLike[str]) -> Saved:
         try:
             with zipfile.ZipFile(stream) as archive:
                 return _read(archive, path)
-        except (InputError, MemoryError):
+        except (InputError, ImportError, MemoryError):
             raise
         except Exception as error:  # Damage surfaces in zlib, JSON, NumPy, pandas or XGBoost.
             is_short = isinstance(error, zipfile.BadZipFile) and "not a zip" in str(error)
@@ -127,6 +133,9 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Saved:
             f"{manifest['version']}, and this is mlfusion {__version__}, which reads up to format "
             f"{migrations.VERSION}. Upgrade mlfusion."
         )
+    from mlfusion.storage.classes import ESTIMATORS
+    from mlfusion.storage.graph import Reader
+
     model = Reader(unpacker, manifest["version"]).last_of(manifest["objects"])
     if type(model) not in ESTIMATORS.values() or _held_grids(model) is None:
         raise ValueError("it holds no fitted model")
