@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from numba import njit
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
-from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.arrays import Floats, Integers, Mask
 
 _MOST_BLOCKS = 100
 _BLOCK_SITES = 40
@@ -47,32 +48,16 @@ class PooledLikelihood:
         block = block - block.mean(axis=1, keepdims=True)
         self.present = ~np.ma.getmaskarray(block)
         self.values = (block / block.std(axis=1, keepdims=True)).filled(0)
-        self.both = self.present[:, :, None] & self.present[:, None]
         low, high = (end(sites[:, :, None], sites[:, None]) for end in (np.minimum, np.maximum))
         pairs, pair = np.unique(low * len(xy) + high, return_inverse=True)
-        self.pair = pair.reshape(self.both.shape)
+        self.pair = pair.reshape(low.shape)
         self.first, self.second = np.divmod(pairs, len(xy))
         self.distance = np.linalg.norm(xy[self.first] - xy[self.second], axis=1) / self.reach
 
     def __call__(self, covariances: Floats) -> tuple[float, Floats]:
         """Return the negative log-likelihood of the pairs' covariances, and its gradient."""
-        covariance = covariances[self.pair] * self.both
-        diagonal = np.arange(covariance.shape[1])
-        # A missing site stands alone with unit variance, which adds nothing to either result.
-        covariance[:, diagonal, diagonal] += ~self.present
-
-        precision = np.linalg.inv(covariance) * self.both
-        pull = precision.sum(axis=2)
-        information = pull.sum(axis=1)
-        precision -= pull[:, :, None] * (pull / information[:, None])[:, None]
-        dual = np.einsum("bij,bj->bi", precision, self.values)
-        misfit = np.einsum("bi,bi->b", dual, self.values)
-        freedom = self.present.sum(axis=1) - 1
-        value = np.linalg.slogdet(covariance)[1] + np.log(information) + freedom * np.log(misfit)
-
-        precision -= dual[:, :, None] * (dual * (freedom / misfit)[:, None])[:, None]
-        gradient = np.bincount(self.pair.ravel(), precision.ravel(), len(covariances))
-        return self.weight * value.sum() / 2, self.weight * gradient / 2
+        value, gradient = _sum_blocks(covariances, self.pair, self.present, self.values)
+        return self.weight * value / 2, self.weight * gradient / 2
 
     def most_probable(
         self, cost: Callable[[Floats], tuple[float, Floats]], prior: Floats
@@ -89,6 +74,55 @@ class PooledLikelihood:
         limits = np.column_stack([(-8 - centre) / width, (6 - centre) / width])
         best = minimize(posterior, 0 * centre, jac=True, bounds=limits, options={"ftol": 1e-5})
         return centre + width * best.x
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _sum_blocks(
+    covariances: Floats, pair: Integers, present: Mask, values: Floats
+) -> tuple[float, Floats]:
+    """Return twice the negative log-likelihood and its gradient, summed over the blocks."""
+    value, gradient = 0.0, np.zeros(len(covariances))
+    for block in range(len(pair)):
+        kept = np.flatnonzero(present[block])
+        n, y, pairs = len(kept), values[block][kept], pair[block][kept][:, kept]
+        precision = np.empty((n, n))
+        for i in range(n):
+            for j in range(n):
+                precision[i, j] = covariances[pairs[i, j]]
+        value += _invert(precision)
+        pull, dual = precision.sum(axis=1), (precision * y).sum(axis=1)
+        information = pull.sum()
+        dual -= pull * (dual.sum() / information)
+        misfit = (dual * y).sum()
+        value += np.log(information) + (n - 1) * np.log(misfit)
+        for i in range(n):
+            mean, scale = pull[i] / information, dual[i] * (n - 1) / misfit
+            for j in range(n):
+                gradient[pairs[i, j]] += precision[i, j] - mean * pull[j] - scale * dual[j]
+    return value, gradient
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _invert(matrix: Floats) -> float:
+    """Invert a positive definite matrix in place by sweeps, and return its log-determinant.
+
+    At these sizes that is several times quicker than LAPACK.
+    """
+    n, total, row = len(matrix), 0.0, np.empty(len(matrix))
+    for k in range(n):
+        pivot = max(matrix[k, k], 1e-12)
+        total += np.log(pivot)
+        matrix[k, k] = 1
+        for j in range(n):
+            row[j] = matrix[k, j] / pivot
+        for i in range(n):
+            factor, matrix[i, k] = matrix[i, k], 0
+            line = matrix[i]
+            for j in range(n):
+                line[j] -= factor * row[j]
+        for j in range(n):
+            matrix[k, j] = row[j]
+    return total
 
 
 def _draw_blocks(xy: Floats, values: Floats, independent: int) -> tuple[Integers, Integers, float]:

@@ -10,6 +10,7 @@ from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.kernels import exponential
 from mlfusion.geostat.likeness import LikenessCost, LikenessCovariance, fit_likeness
 from mlfusion.geostat.pooled import fit_pooled
+from mlfusion.geostat.pooled_likelihood import PooledLikelihood
 from mlfusion.geostat.stepwise import StepKriging
 from mlfusion.geostat.twoway import split_effects
 from mlfusion.geostat.weighing import weigh
@@ -85,6 +86,17 @@ def test_the_likelihoods_gradient_matches_finite_differences(n_steps):
     logs = random.normal(size=len(cost.prior))
     numeric = approx_fprime(logs, lambda point: cost(point)[0], 1e-7)
     np.testing.assert_allclose(cost(logs)[1], numeric, atol=1e-5)
+
+
+def test_the_likelihood_equals_the_dense_formula():
+    random = np.random.default_rng(0)
+    xy, y = random.random((12, 2)), random.normal(size=12)
+    likelihood = PooledLikelihood(xy, y[None], 1)
+    matrix, y = np.exp(-cdist(xy, xy)) + 0.1 * np.eye(12), (y - y.mean()) / y.std()
+    inverse = np.linalg.inv(matrix)
+    misfit = y @ inverse @ y - (inverse @ y).sum() ** 2 / inverse.sum()
+    dense = np.linalg.slogdet(matrix)[1] + np.log(inverse.sum()) + 11 * np.log(misfit)
+    assert likelihood(matrix[likelihood.first, likelihood.second])[0] == pytest.approx(dense / 2)
 
 
 def test_the_fit_finds_the_trait_that_matters_and_the_erratic_sensor():
