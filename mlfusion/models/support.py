@@ -28,7 +28,7 @@ class Support:
         self.farthest = float(distance[np.isfinite(distance)].max(initial=0))
         self.complete = [name for name in known if rows.covariates[name].notna().all()]
         self.ranges = {}
-        for name in set(known) & set(rows.numeric):
+        for name in sorted(set(known) & set(rows.numeric)):
             low, high = rows.covariates[name].min(), rows.covariates[name].max()
             self.ranges[name] = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
