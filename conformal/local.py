@@ -189,10 +189,16 @@ class SpaceTimeCalibrator(_KernelCalibrator):
                 size[own] = self._size(old.pool(step), old.xy[own], step, without)
             # The first errors have none before them to be measured against.
             known = np.isfinite(size)
-            kept = (array[known] for array in (old.score / size, old.xy, old.step, old.sensor))
-            score, xy, steps, sensor = kept
-            site, unit = old.site[known], old.unit[known]
-            self.studentised_ = Residuals(score, xy, steps, sensor, site, unit, old.scheme)
+            xy, sensor, site, unit = (
+                old.xy[known],
+                old.sensor[known],
+                old.site[known],
+                old.unit[known],
+            )
+            score = (old.score / size)[known]
+            self.studentised_ = Residuals(
+                score, xy, old.step[known], sensor, site, unit, old.scheme
+            )
 
     def _size(self, pool: Pool, xy: Floats, step: int, without: Integers | None = None) -> Floats:
         kernel = replace(self.kernel_, bias=False)

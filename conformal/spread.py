@@ -11,9 +11,9 @@ from mlfusion.core.arrays import Floats
 
 _TAIL = 0.05
 _MOST_ROWS = 8000
-# A few sensors' offsets look lopsided by luck, so the two sides are pulled together, as if by
-# this many sensors whose errors are symmetric.
-_SYMMETRY = 2.0
+# A few sensors' offsets look lopsided by luck, so the two sides are pulled together, by a
+# penalty on their gap of this weight over the number of sensors.
+_SYMMETRY = 1.0
 # Both are shares of the mean absolute error.
 _SMOOTHING = 0.05
 _FLOOR = 0.01

@@ -107,6 +107,25 @@ class Grid:
         """Whether the grid has a time axis."""
         return self.times is not None
 
+    def pattern(self, time: ArrayLike) -> "Grid | None":
+        """Return each cell's mean departure from its step's mean, over the steps at these times.
+
+        Departures keep a cell that was seen only on wet days from looking wet. With fewer than
+        two steps there is no lasting pattern, and the result is None.
+        """
+        instants = np.unique(np.asarray(time))
+        steps = np.setdiff1d(self._steps(instants, len(instants)), -1)
+        if len(steps) < 2:
+            return None
+        total, count = np.zeros((2, *self.values.shape[1:]))
+        for step in steps:
+            seen = ~np.isnan(values := self.values[step])
+            if seen.any():
+                total += np.where(seen, values - values[seen].mean(), 0)
+                count += seen
+        mean = (total / np.where(count > 0, count, np.nan)).astype(np.float32)
+        return Grid(self.name, mean, self.x, self.y, self.crs, units=self.units)
+
     def locate(
         self, x: ArrayLike, y: ArrayLike, crs: CRS | None = None, time: ArrayLike | None = None
     ) -> "Located":

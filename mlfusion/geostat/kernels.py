@@ -51,7 +51,7 @@ def likeness(
     sites: Floats,
     traits: Floats,
     others: Floats,
-    shape: tuple[float, float, float, float, float],
+    shape: Floats,
     slopes: Floats,
     relevance: Floats,
 ) -> Floats:

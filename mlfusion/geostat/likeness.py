@@ -55,7 +55,7 @@ class LikenessCovariance:
 
     def between(self, places: Floats, sites: Floats, traits: Floats, others: Floats) -> Floats:
         """Return the covariances, without the nugget, of places and sites with those traits."""
-        shape = tuple(map(float, (self.range, self.broad_range, self.both, self.broad, self.alike)))
+        shape = np.array([self.range, self.broad_range, self.both, self.broad, self.alike])
         traits, others = np.ascontiguousarray(traits), np.ascontiguousarray(others)
         return kernels.likeness(places, sites, traits, others, shape, self.slopes, self.relevance)
 

@@ -67,7 +67,7 @@ class PooledLikelihood:
 
         def posterior(surprise: Floats) -> tuple[float, Floats]:
             value, gradient = cost(centre + width * surprise)
-            return value + surprise @ surprise / 2, gradient * width + surprise
+            return value + float(surprise @ surprise) / 2, gradient * width + surprise
 
         if not len(self.first):
             return centre

@@ -94,7 +94,7 @@ class StepKriging:
         result = self.left_out[targets.step, own]
         if (own < 0).any():
             traits = np.zeros((len(own), 0)) if traits is None else traits
-            by_place = np.empty((len(targets.own), traits.shape[1]))
+            by_place: Floats = np.empty((len(targets.own), traits.shape[1]))
             by_place[targets.place] = traits
             if (by_place[targets.place] != traits).any():
                 xy, by_place = targets.xy[targets.place], traits

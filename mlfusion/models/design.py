@@ -7,6 +7,7 @@ from copy import copy
 import numpy as np
 
 from mlfusion.core.arrays import Floats
+from mlfusion.core.grid import Grid
 from mlfusion.core.rows import Rows
 from mlfusion.features import Calendar, Categories, GridCells, KNNField, Lags
 from mlfusion.features.base import Columns
@@ -27,14 +28,22 @@ class Design:
         For the fields; None gives smooth ones from all sensors.
     method : str
         How the timed grids are read; see `GridCells`.
+    patterns : dict of str to Grid, optional
+        Static grids that count as known covariates.
     """
 
     def __init__(
-        self, rows: Rows, covariates: Covariates, n_neighbors: int | None, method: str
+        self,
+        rows: Rows,
+        covariates: Covariates,
+        n_neighbors: int | None,
+        method: str,
+        patterns: dict[str, Grid] | None = None,
     ) -> None:
         known = rows.labelled.with_covariates(rows.labelled.covariates[covariates.known])
         self.numeric = known.numeric
         self.categories = Categories()._learn(known)
+        self.patterns = GridCells(grids=patterns or {}, method="linear")._learn(rows)
         self.calendar = Calendar()._learn(rows)
         timed = {name: g for name, g in covariates.grids.items() if g.timed and not g.categorical}
         self.cells = GridCells(grids=timed, method=method, max_gap=_GRID_GAP)._learn(rows)
@@ -55,7 +64,8 @@ class Design:
 
     def known(self, rows: Rows) -> Columns:
         """Return the covariates known at the targets, with categories as indicators."""
-        return {name: rows.column(name) for name in self.numeric} | self.categories._build(rows)
+        numbers = {name: rows.column(name) for name in self.numeric}
+        return numbers | self.categories._build(rows) | self.patterns._build(rows)
 
     def context(self, rows: Rows) -> Columns:
         """Return the calendar, the gap-filled grids and the fields of station-only covariates."""

@@ -112,8 +112,17 @@ class FusionRegressor(BoostedModel):
         (members,) = self._in_tiles(lambda rows: (self.fitted_.guess(rows).members,), X)
         return pd.DataFrame(members.clip(*self.bounds_), X.index, list(MEMBERS))
 
+    def _fit(self, rows: Rows) -> None:
+        # A product's lasting pattern can explain the sensors' lasting offsets.
+        self.patterns_ = {
+            f"{name} (lasting)": pattern
+            for name, grid in self.covariates_.grids.items()
+            if grid.timed and not grid.categorical and (pattern := grid.pattern(rows.labelled.time))
+        }
+        super()._fit(rows)
+
     def _learn(self, rows: Rows, surroundings: Surroundings) -> _Members:
-        design = Design(rows, self.covariates_, None, "linear")
+        design = Design(rows, self.covariates_, None, "linear", self.patterns_)
         return _Members(rows.labelled, design, surroundings, self._trees(), *self._with_nodes(rows))
 
 
@@ -132,7 +141,8 @@ class _Members:
         known = as_matrix(design.known(rows), len(rows))
         self.trend, self.root_trend = KrigedTrend(rows, known), RootTrend(rows, known)
         self.observed = bool(pixels)
-        _, trend, features = self._features(with_nodes, surroundings.around(with_nodes))
+        around = surroundings.around(with_nodes)
+        _, trend, features = self._features(with_nodes, design.known(with_nodes), around)
         self.feature_names = list(features)
         error = rows.value - trend[: len(rows)]
         self.misses = Surroundings(replace(rows, value=abs(error)))
@@ -156,17 +166,19 @@ class _Members:
         return twin
 
     def predict(self, rows: Rows, around: Around) -> Guess:
-        kriged, trend, features = self._features(rows, around)
+        known = self.design.known(rows)
+        kriged, trend, features = self._features(rows, known, around)
         matrix = as_matrix(features, len(rows))
         boosted = trend + self.trees.predict(np.where(np.isnan(matrix), self.usual, matrix))
-        root = self.root_trend.predict(rows, as_matrix(self.design.known(rows), len(rows)))
+        root = self.root_trend.predict(rows, as_matrix(known, len(rows)))
         members = np.column_stack([kriged, trend, root, boosted, around.mean, around.step_mean])
         missed = self.misses.around(rows, rounding=2)
         hints = missed.mean, missed.step_mean, abs(features["lasting offset (departure)"])
         return Guess(members, around, np.column_stack(hints))
 
-    def _features(self, rows: Rows, around: Around) -> tuple[Floats, Floats, Columns]:
-        known = self.design.known(rows)
+    def _features(
+        self, rows: Rows, known: Columns, around: Around
+    ) -> tuple[Floats, Floats, Columns]:
         trend, offset, departures = self.trend.predict(rows, as_matrix(known, len(rows)))
         kriged = self.kriging._build(rows)["value_kriged"]
         kriged = np.where(np.isnan(kriged), around.mean, kriged)

@@ -21,6 +21,8 @@ from mlfusion.geostat.twoway import split_effects
 _GAIN_VARIANCE = 0.25
 # A slope is halved if its covariate departs from the kriged value in only this many readings.
 _RIDGE = 20.0
+# A slope that is fitted between sites is halved with this many of them.
+_BETWEEN_RIDGE = 50.0
 # Covariates are followed past their range at the sensors by at most this share of it.
 _EXTRAPOLATION = 0.5
 
@@ -157,13 +159,20 @@ class RootTrend:
 
     On that scale one downpour or plume sways its neighbours less, and a place's offset grows with
     the level. Taking x and y as traits lets the covariance reach further one way than the other.
+    Changing covariates get a second slope, which also sees their differences between sites.
     """
 
     def __init__(self, rows: Rows, design: Floats) -> None:
         self.least, self.gain, self.floor = float(rows.value.min()), 1.0, 0.0
-        self.trend = KrigedTrend(self.roots(rows), np.hstack([design, rows.xy]))
+        roots, design = self.roots(rows), np.hstack([design, rows.xy])
+        self.trend = KrigedTrend(roots, design)
+        parts = self.trend.predict(rows, design)
+        x = np.nan_to_num(parts.departures[:, 1:])
+        ridge = (x**2).sum(axis=0) * _BETWEEN_RIDGE / len(self.trend.panel.xy) + 1e-3 * len(x)
+        error = roots.value - parts.prediction
+        self.slopes = np.linalg.solve(x.T @ x + np.diag(ridge), x.T @ error)
         # Squaring a mean of roots falls short of the mean.
-        excess = (self.predict(rows, design) - self.least).mean()
+        excess = self._squares(parts).mean()
         self.gain = float(np.mean(rows.value - self.least) / excess) if excess > 0 else 1.0
 
     def roots(self, rows: Rows) -> Rows:
@@ -180,8 +189,12 @@ class RootTrend:
 
     def predict(self, rows: Rows, design: Floats) -> Floats:
         """Predict any rows, in the readings' units."""
-        root = self.trend.predict(rows, np.hstack([design, rows.xy])).prediction.clip(self.floor)
-        return self.least + self.gain * root * abs(root)
+        parts = self.trend.predict(rows, np.hstack([design, rows.xy]))
+        return self.least + self.gain * self._squares(parts)
+
+    def _squares(self, parts: TrendParts) -> Floats:
+        root = parts.prediction + np.nan_to_num(parts.departures[:, 1:]) @ self.slopes
+        return root.clip(self.floor) * abs(root.clip(self.floor))
 
 
 def _with_absent_sites(panel: Panel, fitted: Panel) -> tuple[Panel, Integers]:

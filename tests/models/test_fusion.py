@@ -118,3 +118,18 @@ def test_training_reads_the_grid_that_the_map_will_get_not_its_column(network):
     without = model.fit(X.drop(columns="clay"), y).predict_grid(like=grid)
     with pytest.warns(DataWarning, match="differs from the grid"):
         xr.testing.assert_equal(model.fit(X, y).predict_grid(like=grid), without)
+
+
+def test_a_product_explains_lasting_offsets_and_its_later_steps_are_not_read(network):
+    X, _ = network(n_sensors=30)
+    random, times = np.random.default_rng(0), pd.date_range("2022-03-01", periods=14)
+    coords = {"y": np.linspace(4_999_000, 5_011_000, 25), "x": np.linspace(499_000, 511_000, 25)}
+    values = random.normal(size=(25, 25)) + random.normal(size=(14, 1, 1))
+    grid = xr.DataArray(values, {"time": times, **coords}, name="swi")
+    y = pd.Series(grid.interp({name: xr.DataArray(X[name].to_numpy()) for name in grid.dims}))
+    new = X["sensor"] >= "s020"
+    model = FusionRegressor(grids=grid, n_folds=4, n_estimators=10)
+    error = rmse(model, X, y, new)
+    assert error < 0.25 * (y - y.groupby(X["time"]).transform("mean")).std()
+    spoilt = grid.where(grid["time"] <= X["time"].max(), grid**3)
+    assert rmse(model.set_params(grids=spoilt), X, y, new) == error
