@@ -19,6 +19,7 @@ from mlfusion.conformal.distribution import LADDER, Distribution
 from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import Question, Questions, unasked_levels
 from mlfusion.core.arrays import Floats, Times
+from mlfusion.core.bounds import checked_bounds
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.frame import Frame, coordinates
@@ -89,7 +90,7 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
                 f"{type(self).__name__} has no estimator to fit. Give a regressor as its first "
                 "argument."
             )
-        self.bounds_ = _checked_bounds(self._setting("bounds"))
+        self.bounds_ = checked_bounds(self._setting("bounds"))
         self.frame_, rows = Frame.fit(places(X), y, self._setting("crs"))
         if np.isnan(rows.value).all():
             raise InputError("There is no reading to fit to: every value is missing. Give some.")
@@ -227,16 +228,3 @@ def places(X: pd.DataFrame) -> pd.DataFrame:
     """Return the columns that a calibrator reads; the others are the regressor's business."""
     coordinates(X)
     return X.filter(["sensor", "time", "x", "y"])
-
-
-def _checked_bounds(bounds: Any) -> tuple[float, float]:
-    try:
-        low, high = (None, None) if bounds is None else bounds
-        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not low < high:
-        raise InputError(
-            f"The bounds are {bounds!r}. Give a minimum below the maximum, with None for no limit."
-        )
-    return low, high

@@ -1,5 +1,6 @@
 """``mlfusion forecast``: the next steps, at the sensors, at given places or on a map."""
 
+import warnings
 from typing import Annotated
 
 import typer
@@ -65,7 +66,7 @@ def forecast(
         from mlfusion.cli import inputs
         from mlfusion.cli.outputs import Outputs
         from mlfusion.cli.targets import choose_target
-        from mlfusion.core.errors import InputError
+        from mlfusion.core.errors import DataWarning, InputError
         from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
 
@@ -96,6 +97,19 @@ def forecast(
                     "--calibrator is for forecasts at the sensors; elsewhere, held-out sensors "
                     "calibrate the intervals. Leave it out, or leave out the target."
                 )
+        elif model is not None or observes:
+            raise InputError(
+                f"{'--observes' if model is None else '--model'} is for the map of the origin, and "
+                "a forecast at the sensors makes none. Leave it out, or give a target: --at, "
+                "--like or --resolution."
+            )
+        elif config is not None:
+            warnings.warn(
+                "--config tunes the map of the origin, so it has no effect on a forecast at the "
+                "sensors. Leave it out, or give a target: --at, --like or --resolution.",
+                DataWarning,
+                stacklevel=1,
+            )
         grids = open_grids(grid, Window.around(readings, crs))
 
         # The models are slow to load, and a bad request need not wait for them.

@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import Question, Questions
 from mlfusion.core.arrays import Floats, Mask, Times
+from mlfusion.core.bounds import checked_bounds
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.frame import Frame
@@ -36,6 +37,8 @@ from mlfusion.models.zones import zone_means
 
 # Rows times sites in one tile, which bounds the working memory.
 TILE_ENTRIES = 2_000_000
+# As a share of the readings' standard deviation.
+_LEAST_REACH = 1e-3
 
 
 class Interval(NamedTuple):
@@ -333,8 +336,12 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
     def _reach(self, rows: Rows) -> Floats:
         """Return how far errors should reach below and above, up to a factor: shape (n, 2)."""
         prediction, lower, upper, _ = self._interval(0.8)(rows)
-        least = 1e-9 * (np.nanstd(self.readings_.value) or 1)
-        return np.column_stack([prediction - lower, upper - prediction]).clip(min=least)
+        return np.column_stack([prediction - lower, upper - prediction]).clip(min=self._least_reach)
+
+    @property
+    def _least_reach(self) -> float:
+        """A floor, since no factor can widen an interval that has no width."""
+        return float(_LEAST_REACH * np.nanstd(self.readings_.value)) or 1e-9
 
 
 def check_mappable(columns: Sequence[str]) -> None:
@@ -356,20 +363,6 @@ def _check_steps(rows: Rows, readings: Rows) -> None:
             DataWarning,
             stacklevel=4,
         )
-
-
-def checked_bounds(bounds: Any) -> tuple[float, float]:
-    """Return the least and greatest possible reading, infinite where there is no limit."""
-    try:
-        low, high = (None, None) if bounds is None else bounds
-        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not low < high:
-        raise InputError(
-            f"The bounds are {bounds!r}. Give a minimum below the maximum, with None for no limit."
-        )
-    return low, high
 
 
 def check_readings(values: Floats, bounds: tuple[float, float], alone: bool = True) -> None:

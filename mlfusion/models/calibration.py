@@ -18,10 +18,8 @@ from mlfusion.core.rows import Rows
 from mlfusion.models.base import Interval
 from mlfusion.models.blend import blend_weights
 from mlfusion.models.held_out import HeldOut
+from mlfusion.models.support import farthest_supported
 from mlfusion.models.surroundings import Around, Cues
-
-# An interval is supported as far from the sensors as this many held-out sensors speak for it.
-_WITNESSES = 2.0
 
 
 class Guess(NamedTuple):
@@ -119,7 +117,7 @@ class Calibration:
         self.head, self.held_out, self.guarantee = head, held_out, guarantee
         rows, prediction, reach = held_out
         self.scores = SensorScores.of(rows.value - prediction, reach, rows.unit)
-        self.farthest = _farthest(distance, self.scores.weights)
+        self.farthest = farthest_supported(distance, self.scores.weights)
 
     def at_level(self, level: float) -> Callable[[Rows, Guess], Interval]:
         """Do the work that all rows share, and return the function for the rest."""
@@ -148,17 +146,3 @@ class Calibration:
             return Interval(prediction, lower, upper, supported & enough)
 
         return interval
-
-
-def _farthest(distance: Floats, weight: Floats) -> float:
-    """Return the distance at which the effective number of calibration sensors runs out.
-
-    A sensor held out at least that far counts whole, and a nearer one by the fourth power of
-    the ratio.
-    """
-    weight, distance = weight[np.isfinite(distance)], distance[np.isfinite(distance)]
-    if not distance.size:
-        return 0.0
-    candidates = np.geomspace(distance.min(), distance.max(), 60)
-    count = np.array([weight @ np.minimum(distance / far, 1) ** 4 for far in candidates])
-    return float(candidates[count >= _WITNESSES].max(initial=0))

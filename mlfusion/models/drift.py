@@ -13,8 +13,7 @@ from mlfusion.core.rows import Rows
 from mlfusion.features import Categories
 from mlfusion.geostat.record import Record
 from mlfusion.models.design import as_matrix
-
-_FILL_ROUNDS = 5
+from mlfusion.models.gaps import fill_gaps
 
 
 class Drift:
@@ -51,7 +50,7 @@ class Drift:
 
     def record(self, rows: Rows, error: float | str | None) -> Record:
         """Return training rows for kriging, with the gaps in their covariates filled."""
-        filled = [_fill(column, rows) for column in self.design(rows).T]
+        filled = [fill_gaps(column, rows.step, rows.site) for column in self.design(rows).T]
         columns = np.column_stack([rows.value, *filled])
         return Record.of(rows.xy, rows.step, columns, error_variance(rows, error))
 
@@ -77,15 +76,3 @@ def error_variance(rows: Rows, error: float | str | None) -> Floats:
             "deviation from 0 up for each, in the readings' units."
         )
     return deviation**2
-
-
-def _fill(column: Floats, rows: Rows) -> Floats:
-    """Fill gaps with a level for the step plus an offset for the site."""
-    given = ~np.isnan(column)
-    if given.all():
-        return column
-    fitted = np.zeros(len(column))
-    for group in [np.unique(rows.step, return_inverse=True)[1], rows.site] * _FILL_ROUNDS:
-        rest = np.bincount(group, np.where(given, column - fitted, 0))
-        fitted += (rest / np.bincount(group, given).clip(min=1))[group]
-    return np.where(given, column, fitted)

@@ -26,11 +26,14 @@ from mlfusion.geostat.slopes import Slopes, sampled_gram
 from mlfusion.geostat.spacetime import SpaceTimeCovariance
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.drift import Drift
+from mlfusion.models.gaps import MOST_UNSEEN, gap_variance
 from mlfusion.models.support import Support
 
 # With shrinkage, covariates are followed past their range at the sensors by this share of it.
 _EXTRAPOLATION = 0.5
 _MOST_NEIGHBORS = 1000
+# A calibrator's scale is at least that at this share of the supported distance from a sensor.
+_BESIDE = 0.01
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -104,7 +107,7 @@ class KrigingRegressor(PointModel):
             gram = sampled_gram(record, model)
         self.trend_ = Slopes.fit(gram, float(model(0, 0) + record.noise.mean()), self.shrinkage)
         self.n_sensors_ = len(np.unique(rows.unit))
-        self.support_ = Support(rows, self.neighbours_.distance(record.xy, record.step, 2), names)
+        self.support_ = Support(rows, self.neighbours_.distance(rows.xy, rows.step, 2), names)
 
     def _renew(self, rows: Rows) -> None:
         self.record_ = self.drift_.record(rows.labelled, self.error)
@@ -154,7 +157,17 @@ class KrigingRegressor(PointModel):
 
     def _krige(self, rows: Rows) -> tuple[Floats, Floats]:
         """Return the prediction, and the variance of its error for the field at a point."""
-        return self.trend_.apply(self.solver_.krige(rows.xy, rows.step), self.drift_.design(rows))
+        prediction, variance = self.trend_.apply(
+            self.solver_.krige(rows.xy, rows.step), self.drift_.design(rows)
+        )
+        return prediction, variance + self._gap_variance(rows)
+
+    def _gap_variance(self, rows: Rows) -> Floats:
+        """Return the variance that the rows' missing covariates add."""
+        missing, record = np.isnan(self.drift_.design(rows)), self.record_
+        if not missing.any():
+            return np.zeros(len(rows))
+        return gap_variance(missing, self.trend_.mean, record.columns[:, 1:], record.step)
 
     def _predict(self, rows: Rows) -> Floats:
         return self._krige(rows)[0]
@@ -164,8 +177,10 @@ class KrigingRegressor(PointModel):
         return np.sqrt(variance + self.record_.noise.mean())
 
     def _reach(self, rows: Rows) -> Floats:
-        least = 1e-9 * (self.record_.columns[:, 0].std() or 1)
-        return self._deviation(self._krige(rows)[1]).clip(min=least)[:, None].repeat(2, axis=1)
+        # Kriging is exact at a sensor's own place, but a new reading a little way off is not.
+        beside = self.covariance_(0, 0) - self.covariance_(_BESIDE * self.support_.farthest, 0)
+        deviation = self._deviation(np.maximum(self._krige(rows)[1], beside))
+        return deviation.clip(min=self._least_reach)[:, None].repeat(2, axis=1)
 
     def _interval(self, level: float) -> Callable[[Rows], Interval]:
         enough = self.n_sensors_ >= fewest_scores(level)
@@ -180,8 +195,10 @@ class KrigingRegressor(PointModel):
 
         def interval(rows: Rows) -> Interval:
             prediction, variance = self._krige(rows)
-            half = ndtri(0.5 + level / 2) * self._deviation(variance)
+            deviation = self._deviation(variance)
+            half = ndtri(0.5 + level / 2) * deviation
             supported = self.support_.holds(rows, self.neighbours_.distance(rows.xy, rows.step))
+            supported &= self._gap_variance(rows) <= MOST_UNSEEN * deviation**2
             return Interval(prediction, prediction - half, prediction + half, supported & enough)
 
         return interval

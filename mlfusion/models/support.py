@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from mlfusion.conformal.quantile import equal_shares
 from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.rows import Rows
 
 # A covariate may pass its range at the sensors by this share of that range.
 _MARGIN = 0.25
+# An interval is supported as far from the sensors as this many held-out sensors speak for it.
+_WITNESSES = 2.0
 
 
 class Support:
@@ -25,7 +28,7 @@ class Support:
     """
 
     def __init__(self, rows: Rows, distance: Floats, known: list[str]) -> None:
-        self.farthest = float(distance[np.isfinite(distance)].max(initial=0))
+        self.farthest = farthest_supported(distance, equal_shares(rows.unit))
         self.complete = [name for name in known if rows.covariates[name].notna().all()]
         self.ranges = {}
         for name in sorted(set(known) & set(rows.numeric)):
@@ -40,3 +43,18 @@ class Support:
         for name in self.complete:
             inside &= rows.covariates[name].notna().to_numpy()
         return inside
+
+
+def farthest_supported(distance: Floats, weight: Floats) -> float:
+    """Return the distance at which the effective number of calibration sensors runs out.
+
+    A sensor held out at least that far counts whole, and a nearer one by the fourth power of
+    the ratio.
+    """
+    apart = np.isfinite(distance) & (distance > 0)
+    weight, distance = weight[apart], distance[apart]
+    if not distance.size:
+        return 0.0
+    candidates = np.geomspace(distance.min(), distance.max(), 60)
+    count = np.array([weight @ np.minimum(distance / far, 1) ** 4 for far in candidates])
+    return float(candidates[count >= _WITNESSES].max(initial=0))

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.bounds import checked_bounds
 from mlfusion.core.errors import InputError
-from mlfusion.models.base import checked_bounds
 from mlfusion.validation.network import Network, correlation, median
 
 KINDS = ("range", "spike", "stuck", "neighbours")

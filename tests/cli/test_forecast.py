@@ -54,6 +54,8 @@ def test_a_map_is_for_the_step_after_the_origin(run):
         ("--ahead rain --out f.csv", "no value for 2022-03-21"),
         ("--time 2031-01-01 --out f.csv", "no reading at the origin"),
         ("--calibrator global --at places.csv --out f.csv", "at the sensors"),
+        ("--model kriging --out f.csv", "--model is for the map"),
+        ("--observes rain --out f.csv", "--observes is for the map"),
     ],
 )
 def test_bad_input_exits_2_and_writes_nothing(run, options, cause):
@@ -61,3 +63,10 @@ def test_bad_input_exits_2_and_writes_nothing(run, options, cause):
     assert code == 2
     assert cause in err
     assert not list(Path().glob("f.*"))
+
+
+def test_settings_that_have_no_effect_at_the_sensors_are_warned_of(run):
+    Path("settings.toml").write_text('[model]\nname = "idw"\n')
+    code, _, err = run(f"{FORECAST} --config settings.toml --no-figure --out f.csv")
+    assert code == 0, err
+    assert "--config tunes the map" in err

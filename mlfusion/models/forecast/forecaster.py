@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level
+from mlfusion.core.bounds import checked_bounds
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.frame import Frame, coordinates
 from mlfusion.core.progress import reporting, track
 from mlfusion.core.provenance import describe_inputs, describe_model
 from mlfusion.io.lattice import lattice_around
-from mlfusion.models.base import PointModel, check_readings, checked_bounds
+from mlfusion.models.base import PointModel, check_readings
 from mlfusion.models.forecast.run import Run, step_of
 from mlfusion.models.mapping import draw_map
 from mlfusion.models.newer import checked_table, joined_grids, read_rows

@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal import SpaceTimeCalibrator
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.errors import InputError
 from mlfusion.core.rows import Rows
 from mlfusion.features.history import shifted
@@ -42,6 +42,11 @@ class Recipe:
         """Forecast from the origin."""
         return record.forecast(self.trees, lead, record.now, record.now).clip(*self.bounds)
 
+    def collapsed(self, table: pd.DataFrame) -> Mask:
+        """Mark intervals without width, which a flat past gives, unless they rest on a bound."""
+        flat = np.isclose(table["lower"], table["upper"], rtol=1e-8, atol=0)
+        return flat & ~np.isin(table["prediction"], self.bounds)
+
 
 class Outlook:
     """What can be said at the sensors from one origin.
@@ -70,7 +75,8 @@ class Outlook:
     def table(self, calibrator: Any, level: float) -> pd.DataFrame:
         """Forecast every lead at every sensor that has a recent reading."""
         parts = [self._lead(lead, calibrator, level) for lead in self.forecasts]
-        return pd.concat(parts).sort_values(["time", "sensor"], ignore_index=True)
+        table = pd.concat(parts).sort_values(["time", "sensor"], ignore_index=True)
+        return table.assign(supported=table["supported"] & ~self.recipe.collapsed(table))
 
     def _lead(self, lead: int, calibrator: Any, level: float) -> pd.DataFrame:
         record, forecasts = self.record, self.forecasts[lead]

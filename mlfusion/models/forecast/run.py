@@ -12,6 +12,7 @@ from sklearn.base import clone
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.bounds import checked_bounds
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
 from mlfusion.core.periods import select_steps
@@ -20,7 +21,7 @@ from mlfusion.core.timestamps import parse_times
 from mlfusion.features.gaps import count_steps
 from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import open_grids
-from mlfusion.models.base import check_mappable, checked_bounds
+from mlfusion.models.base import check_mappable
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.forecast.outlook import Outlook, Recipe, as_series
 from mlfusion.models.forecast.unmonitored import ForecastMap

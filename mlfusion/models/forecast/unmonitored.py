@@ -131,4 +131,5 @@ class ForecastMap:
                     result.iloc[tile, column] = values
         numbers = list(Interval._fields[:3])
         result[numbers] = result[numbers].clip(*self.outlook.recipe.bounds)
-        return result.assign(supported=result["supported"] & today["supported"])
+        collapsed = self.outlook.recipe.collapsed(result)
+        return result.assign(supported=result["supported"] & today["supported"] & ~collapsed)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level, fewest_scores
@@ -23,6 +24,7 @@ from mlfusion.geostat.latent.spaces import Offsets, Places
 from mlfusion.geostat.latent.system import Solver, System
 from mlfusion.geostat.observation import Footprints
 from mlfusion.models.base import Interval, PointModel
+from mlfusion.models.gaps import MOST_UNSEEN, gap_variance
 from mlfusion.models.latent.gathering import gather, source_of
 from mlfusion.models.latent.layout import FIELD, FieldMaker, Layout, Recipe, Scale, checked_priors
 from mlfusion.models.latent.reach import Nearest, spacing
@@ -76,7 +78,7 @@ class LatentModel(PointModel):
         self._infer(self._lay_out(rows, sources, references).solvers)
         read = rows.labelled
         self.n_sensors_ = len(np.unique(read.unit))
-        self.support_ = Support(read, spacing(read), self.effects_.names)
+        self.support_ = Support(read, spacing(read)[read.places[1]], self.effects_.names)
 
     def _renew(self, rows: Rows) -> None:
         """Condition on other data, with the same draws of the hyperparameters."""
@@ -150,7 +152,19 @@ class LatentModel(PointModel):
         return np.random.default_rng(self.seed_)
 
     def _places(self, rows: Rows) -> Places:
-        return Places(rows.xy, rows.step, self.effects_(rows))
+        design = self.effects_(self.effects_.interpolated(rows, self.readings_))
+        return Places(rows.xy, rows.step, design)
+
+    def _gap_variance(self, rows: Rows) -> Floats:
+        """Return the standardised variance that the rows' missing covariates add."""
+        effects, layout = self.effects_, self.layout_
+        if "slopes" not in layout.effects or not (missing := effects.missing(rows)).any():
+            return np.zeros(len(rows))
+        system, read = layout.system, self.readings_.labelled
+        picks = sparse.eye_array(len(system.effect), format="csr")
+        picks = picks[system.block(layout.effects["slopes"])]
+        slopes, _ = self.solvers_[0].moments(picks, np.full(picks.shape[0], system.steps[-1]))
+        return gap_variance(missing, slopes, effects(effects.filled(read)), read.step)
 
     @property
     def _sensors(self) -> int:
@@ -178,9 +192,12 @@ class LatentModel(PointModel):
 
         def interval(rows: Rows) -> Interval:
             mean, variance = posterior.predict(self.solvers_, self._places(rows), self._sensors)
+            unseen = self._gap_variance(rows)
+            variance = variance + unseen
             lower = np.minimum(posterior.mixture_quantile(mean, variance, (1 - level) / 2), mean[0])
             upper = np.maximum(posterior.mixture_quantile(mean, variance, (1 + level) / 2), mean[0])
             supported = self.support_.holds(rows, self.nearest_.distance(rows)) & enough
+            supported &= unseen <= MOST_UNSEEN * variance[0]
             prediction, lower, upper = self._in_units(np.array([mean[0], lower, upper]))
             return Interval(prediction, lower, upper, supported)
 

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.rows import Rows
+from mlfusion.models.gaps import fill_gaps
+from mlfusion.models.surroundings import Surroundings
 
 
 class FixedEffects:
     """The columns that `names` give, learnt from the labelled `rows`.
 
-    A missing number takes its step's mean at the sensors, else the overall mean. A missing or
-    unseen category has no effect.
+    A missing number that `filled` or `interpolated` has not replaced takes its step's mean at the
+    sensors, else the overall mean. A missing or unseen category has no effect.
 
     Attributes
     ----------
@@ -52,6 +55,34 @@ class FixedEffects:
     def names(self) -> list[str]:
         """The covariates in use."""
         return [*self.numbers, *self.classes]
+
+    def filled(self, rows: Rows) -> Rows:
+        """Fill the gaps of observed rows from their own steps and sites."""
+        columns = {
+            name: mean + fill_gaps(rows.column(name) - mean, rows.step, rows.site)
+            for name, (mean, _, _) in self.numbers.items()
+            if name in rows.covariates and rows.covariates[name].isna().any()
+        }
+        return rows.with_covariates(rows.covariates.assign(**columns)) if columns else rows
+
+    def missing(self, rows: Rows) -> Mask:
+        """Mark the numbers that rows lack, with shape (n, len(labels))."""
+        gaps = rows.covariates.reindex(columns=list(self.numbers)).isna().to_numpy(bool)
+        return np.pad(gaps, ((0, 0), (0, len(self.labels) - len(self.numbers))))
+
+    def interpolated(self, rows: Rows, readings: Rows) -> Rows:
+        """Fill the gaps of targets from the sensors around them, at steps that have readings."""
+        gaps = self.missing(rows)
+        if not gaps.any():
+            return rows
+        read, columns = self.filled(readings.labelled), {}
+        gaps &= np.isin(rows.step, read.step)[:, None]
+        for name, gap in zip(self.numbers, gaps.T, strict=False):
+            if gap.any():
+                field = Surroundings(replace(read, value=read.column(name)))
+                columns[name] = rows.column(name).copy()
+                columns[name][gap] = field.around(rows[gap]).mean
+        return rows.with_covariates(rows.covariates.assign(**columns))
 
     def __call__(self, rows: Rows) -> Floats:
         """Return the columns, with shape (n, len(labels)); zeros for an absent covariate."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -10,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from mlfusion.core.errors import InputError
+from mlfusion.core.errors import InputError, NumericalWarning
 from mlfusion.geostat.latent.dense import DenseSolver
 from mlfusion.geostat.latent.fields import ExactField, MeshField, ProjectedField
 from mlfusion.geostat.latent.kalman import KalmanSolver
@@ -29,6 +30,8 @@ _SOLVERS: dict[str, list[type[Solver]]] = {
 _MOST_DENSE = 3000
 _MOST_PROJECTED = 500
 _MOST_VERTICES = 100_000
+# The middle half of an evenly spread network is about 17 default edges across.
+_FEWEST_EDGES = 3
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -114,6 +117,7 @@ class SPDERegressor(LatentModel):
         edge, sides = self.mesh_edge, np.ptp(footprints.nodes, axis=0).clip(min=diameter / 10)
         if edge is None:
             edge = float(np.sqrt(sides.prod() / max(600, _distinct(footprints))))
+            _check_edge(edge, footprints)
         least = np.sqrt(sides.prod() / _MOST_VERTICES)
         if not (isinstance(edge, Real) and least <= edge <= diameter):
             raise InputError(f"mesh_edge is {edge!r}. Give {least:.3g} to {diameter:.3g} metres.")
@@ -127,6 +131,19 @@ class SPDERegressor(LatentModel):
 
 def _distinct(footprints: Footprints) -> int:
     return len(np.unique(footprints.centres, axis=0))
+
+
+def _check_edge(edge: float, footprints: Footprints) -> None:
+    """Warn if outlying sites have stretched the mesh until the others share a few triangles."""
+    middle = np.hypot(*np.ptp(np.quantile(footprints.centres, [0.25, 0.75], axis=0), axis=0))
+    if 0 < middle < _FEWEST_EDGES * edge:
+        warnings.warn(
+            f"The mesh's triangles are {edge:,.0f} m wide, and the middle half of the sites spans "
+            f"only {middle:,.0f} m, so maps will be too smooth there and intervals too narrow. "
+            "Leave out the distant sites, set a smaller mesh_edge, or use the model 'latent'.",
+            NumericalWarning,
+            stacklevel=6,
+        )
 
 
 def _dense_solvers(name: str, footprints: Footprints, choices: list[str]) -> list[type[Solver]]:

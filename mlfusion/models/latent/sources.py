@@ -55,7 +55,7 @@ def point_source(rows: Rows, name: str, variable: str, effects: FixedEffects) ->
     if timeless:
         rows = rows[rows.places[0]]
     first, place = rows.places
-    design = effects(rows) if variable == "value" else None
+    design = effects(effects.filled(rows)) if variable == "value" else None
     points = Footprints.points(rows.xy[first])
     return Source(name, variable, points, place, rows.step, rows.column(name), design, timeless)
 
@@ -165,8 +165,8 @@ def with_pixel_effects(
             step=step,
             covariates=pd.DataFrame(index=pd.RangeIndex(len(step))),
             value=nowhere * np.nan,
-            site=nowhere,
+            site=footprint,
             unit=nowhere,
         )
-        total += effects(covariates.attach(places))
+        total += effects(effects.filled(covariates.attach(places)))
     return replace(source, design=total[back] / _PER_SIDE**2)
