@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from mlfusion.core.lazy import on_first_use
 
 __version__ = "0.1.0"
 
@@ -36,16 +37,4 @@ __all__ = [
 
 # Searched in order, lightest first, so that `mlfusion --help` loads no numerical library.
 _HOMES = ("core.errors", "io", "storage", "models")
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in _HOMES:
-            module = import_module(f"{__name__}.{home}")
-            if hasattr(module, name):
-                return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
+__getattr__, __dir__ = on_first_use(__name__, __all__, _HOMES)

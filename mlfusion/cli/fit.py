@@ -41,7 +41,6 @@ def fit(
     """Fit a model and save it, for mlfusion predict."""
     with terminal():
         from mlfusion.cli import inputs
-        from mlfusion.cli.estimators import build_forecaster, build_model
         from mlfusion.cli.outputs import refuse_overwriting
         from mlfusion.cli.screening import screened
         from mlfusion.core.errors import InputError
@@ -62,11 +61,16 @@ def fit(
         bounds = inputs.checked_bounds(minimum, maximum)
         readings = screened(sensors.load(), drop, crs, bounds)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
+        inputs.check_readings(readings, crs)
+        grids = open_grids(grid, Window.around(readings, crs))
+
+        # The models are slow to load, and a bad request need not wait for them.
+        from mlfusion.cli.estimators import build_forecaster, build_model
 
         settings: dict[str, Any] = {
             "calibrator": calibrator,
             "config": config,
-            "grids": open_grids(grid, Window.around(readings, crs)),
+            "grids": grids,
             "crs": crs,
             "bounds": bounds,
             "known": known or (),

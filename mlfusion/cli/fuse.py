@@ -58,6 +58,7 @@ def fuse(
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
         asked |= {"mask": mask, "time": time, "exceeds": exceeds}
         target = choose_any_target(readings, crs, zones=zones, **asked)
+        inputs.check_readings(readings, crs)
         grids = open_grids(grid, Window.around(readings, crs))
 
         # The models are slow to load, and a bad request need not wait for them.

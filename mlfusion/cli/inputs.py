@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import isfinite
 from pathlib import Path
 
 import pandas as pd
 
 from mlfusion.core.errors import InputError
+from mlfusion.core.frame import Frame
 from mlfusion.core.steps import TimeAxis
 from mlfusion.core.timestamps import read_clocks
 from mlfusion.core.timezones import parse_zone, to_utc
+from mlfusion.io.grid_series import matching_files, split_source
 
 _KEYS = ("sensor", "time", "x", "y", "value")
 
@@ -48,6 +50,19 @@ def check_covariates(
         if name not in choices:
             remedy = f"Choose from {', '.join(choices)}" if choices else "Leave the option out"
             raise InputError(f"{flag} {name}: {path} has no such covariate in use. {remedy}.")
+
+
+def check_readings(readings: pd.DataFrame, crs: str | None) -> None:
+    """Refuse places and times that no model would take, such as degrees without a CRS."""
+    Frame.fit(readings.drop(columns="value"), None, crs)
+
+
+def check_rasters(sources: Iterable[str | None]) -> None:
+    """Refuse a raster that is not there, for a command that leaves the reading to its model."""
+    for source in filter(None, sources):
+        for file in matching_files(split_source(source)[0]):
+            if not file.exists():
+                raise InputError(f"There is no file {file}. Check the path.")
 
 
 def check_level(level: float) -> None:

@@ -33,8 +33,6 @@ def inspect(
         from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
         from mlfusion.report import inspection_words as words
-        from mlfusion.report.inspection_page import render_inspection
-        from mlfusion.validation.inspection import inspect_network
         from mlfusion.validation.network import Network
         from mlfusion.validation.quality import checked_kinds, flag_readings
 
@@ -52,6 +50,10 @@ def inspect(
             own = list(open_grids(source, Window.of(network.rows)).values())
             understood |= _tell(source, [words.describe_grid(each) for each in own])
             opened += own
+
+        # Plots and variograms are slow to load, and a bad request need not wait for them.
+        from mlfusion.report.inspection_page import render_inspection
+        from mlfusion.validation.inspection import inspect_network
 
         flags = flag_readings(readings, crs=crs, bounds=bounds)
         kept = readings.assign(value=readings["value"].mask(rows_to_drop(readings, flags, kinds)))

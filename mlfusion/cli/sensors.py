@@ -122,11 +122,14 @@ class Sensors:
         A command without ``--crs`` gives the `crs` in which ``--site-radius`` is measured.
         """
         from mlfusion.cli.inputs import check_covariates
+        from mlfusion.io.headers import without_units
         from mlfusion.io.tables import read_sensors
 
         given = {name: said for name, said in vars(self).items() if said is not None}
         files, units, ignore = (given.pop(name, ()) for name in ("files", "units", "ignore"))
         readings = read_sensors(files, **{"crs": crs, **given})
+        short = {without_units(name): name for name in readings.columns}
+        ignore = [name if name in readings else short.get(name, name) for name in ignore]
         check_covariates("--ignore", ignore, readings, self.name)
         if ignore:
             readings = readings.drop(columns=list(ignore))

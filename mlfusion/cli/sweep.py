@@ -66,7 +66,6 @@ def sweep(
     with terminal():
         from mlfusion import validation
         from mlfusion.cli import inputs
-        from mlfusion.cli.estimators import build_model
         from mlfusion.cli.screening import screened
 
         out = out.expanduser()
@@ -78,6 +77,12 @@ def sweep(
         bounds = inputs.checked_bounds(minimum, maximum)
         readings = screened(sensors.load(), drop, crs, bounds)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
+        inputs.check_readings(readings, crs)
+        inputs.check_rasters(grid or ())
+
+        # The models are slow to load, and a bad request need not wait for them.
+        from mlfusion.cli.estimators import build_model
+
         estimator = build_model(
             model, grids=grid, crs=crs, bounds=bounds, known=known or (), random_state=seed
         )
@@ -105,8 +110,6 @@ def _method_options(
     cases: int | None,
 ) -> dict[str, Any]:
     """Return the options that were given, and refuse any that would have no effect."""
-    from mlfusion.validation import RollingOrigin
-
     if scheme is not None and (calibrator is not None or trials is not None):
         raise InputError(
             "--penalty-scheme tries a fixed list of penalties. Leave out --trials and --calibrator."
@@ -117,6 +120,8 @@ def _method_options(
         raise InputError("--cases needs --penalty-scheme window or sensor. Add one of them.")
     windows = None
     if window is not None:
+        from mlfusion.validation import RollingOrigin
+
         try:
             train, choose, test = map(int, window.split(","))
         except ValueError:

@@ -17,6 +17,7 @@ from mlfusion.cli.inputs import covariates
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
 from mlfusion.core.periods import check_size, select_steps
+from mlfusion.core.steps import FIRST_YEAR, LAST_YEAR
 from mlfusion.io.lattice import map_template
 from mlfusion.io.polygons import read_polygons
 from mlfusion.io.tables import read_places
@@ -216,7 +217,13 @@ def _count_steps(time: str, readings: pd.DataFrame, crs: str | None) -> int:
     frame, rows = Frame.fit(readings, None, crs)
     if not frame.timed:
         raise InputError(f"--time is {time}, but the readings have no times. Leave it out.")
-    return len(select_steps(time, rows))
+    steps = select_steps(time, rows)
+    years = steps[[0, -1]].astype("datetime64[Y]").astype(int) + 1970
+    if years[0] < FIRST_YEAR or years[1] > LAST_YEAR:
+        raise InputError(
+            f"--time {time} is outside the years {FIRST_YEAR} to {LAST_YEAR}. Check the dates."
+        )
+    return len(steps)
 
 
 def _edges(extent: str | None) -> tuple[float, float, float, float] | None:

@@ -91,6 +91,8 @@ def upscale(
         _check_request(like, polygons, out, figure, [*sensors.paths, like, polygons, *(grid or ())])
         inputs.check_level(level)
         readings = sensors.load()
+        inputs.check_readings(readings, crs)
+        inputs.check_rasters([like, *(grid or ())])
         result = validation.upscale(
             screened(readings, drop, crs, bounds),
             like,

@@ -69,15 +69,12 @@ def validate(
     """Compare models at held-out sensors, and write scores and a report."""
     with terminal():
         from mlfusion.cli import inputs
-        from mlfusion.cli.estimators import build_model
         from mlfusion.cli.outputs import refuse_overwriting
         from mlfusion.cli.screening import screened
         from mlfusion.io.grid_windows import Window
         from mlfusion.io.grids import open_grids
-        from mlfusion.models.registry import MODELS
         from mlfusion.report.evidence import report_paths, write_report
         from mlfusion.report.verdict import verdict
-        from mlfusion.validation.comparison import compare
 
         paths = report_paths(out)
         for source in filter(None, [*sensors.paths, config, *(grid or ())]):
@@ -85,11 +82,19 @@ def validate(
                 refuse_overwriting(path, str(source))
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
-        cv, how = _splitter(split, folds, buffer, crs, seed)
+        _check_split(split, folds, buffer)
 
         readings = screened(sensors.load(), drop, crs, bounds)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
+        inputs.check_readings(readings, crs)
         grids = open_grids(grid, Window.around(readings, crs))
+
+        # The models are slow to load, and a bad request need not wait for them.
+        from mlfusion.cli.estimators import build_model
+        from mlfusion.models.registry import MODELS
+        from mlfusion.validation.comparison import compare
+
+        cv, how = _splitter(split, folds, buffer, crs, seed)
         names = model or [name for name, kind in MODELS.items() if getattr(kind, "quick", True)]
         if observes and not model:
             names.append("latent")
@@ -147,6 +152,15 @@ def validate(
     typer.echo(f"Wrote {', '.join(map(str, paths))}", err=True)
 
 
+def _check_split(split: Split, folds: int | None, buffer: float | None) -> None:
+    if buffer is not None and split is Split.SENSORS:
+        raise InputError("--buffer needs --split leave-one-out or blocks. Add one of them.")
+    if buffer is not None and not 0 <= buffer < float("inf"):
+        raise InputError(f"--buffer is {buffer:g}. Give a distance in metres, from 0 up.")
+    if folds is not None and split is Split.LEAVE_ONE_OUT:
+        raise InputError("--split leave-one-out has a fold for each sensor. Leave out --folds.")
+
+
 def _splitter(
     split: Split, folds: int | None, buffer: float | None, crs: str | None, seed: int
 ) -> tuple[Any, str]:
@@ -154,15 +168,9 @@ def _splitter(
     from mlfusion.core.splitters import LeaveOneSensorOut, SpatialBlocks
 
     if split is Split.SENSORS:
-        if buffer is not None:
-            raise InputError("--buffer needs --split leave-one-out or blocks. Add one of them.")
         return folds, f"Sensors were dealt into folds at random, with seed {seed}."
-    if buffer is not None and not 0 <= buffer < float("inf"):
-        raise InputError(f"--buffer is {buffer:g}. Give a distance in metres, from 0 up.")
     near = f" Others within {buffer:,g} m were withheld too." if buffer else ""
     if split is Split.BLOCKS:
         blocks = SpatialBlocks(folds or 5, crs=crs, buffer=buffer or 0)
         return blocks, f"Neighbouring sensors were held out together, in blocks.{near}"
-    if folds is not None:
-        raise InputError("--split leave-one-out has a fold for each sensor. Leave out --folds.")
     return LeaveOneSensorOut(buffer or 0, crs=crs), f"Each sensor was held out in turn.{near}"

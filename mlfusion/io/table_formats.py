@@ -20,6 +20,8 @@ from mlfusion.io.workbooks import read_workbook
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected spreadsheet",
     b'"TOB': "a binary logger file",
+}
+_RASTERS = {
     b"\x89HDF": "a NetCDF or HDF file",
     b"CDF\x01": "a NetCDF file",
     b"CDF\x02": "a NetCDF file",
@@ -73,6 +75,12 @@ def read_sheet(
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{source} is {kind}. Give the table as CSV, .xlsx or Parquet.")
+    for signature, kind in _RASTERS.items():
+        if content.startswith(signature):
+            raise InputError(
+                f"{source} is {kind}. Give the table as CSV, .xlsx or Parquet. For rasters, give "
+                "each its own --grid, or put their pattern in quotes: --grid 'swi/*.nc'."
+            )
 
     if content.startswith(b"PAR1"):
         sheet = _read_parquet(content, source)

@@ -47,6 +47,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:
     header = [_inert(str(name)) for name in table]
+    table = _with_decimal_points(table)
     columns = [_as_cells(column) for _, column in table.items()]
     text = [header, *(set(c) for c, t in zip(columns, table.dtypes, strict=True) if t.kind == "O")]
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
@@ -58,6 +59,20 @@ def _write_csv(table: pd.DataFrame, path: Path) -> None:
         writer = csv.writer(file, "unix", quoting=csv.QUOTE_ALL if quote_all else csv.QUOTE_MINIMAL)
         writer.writerow(header)
         writer.writerows(zip(*columns, strict=True))
+
+
+def _with_decimal_points(table: pd.DataFrame) -> pd.DataFrame:
+    """Convert the decimal commas that `read_places` kept, as no reader takes both marks at once."""
+    kinds = table.attrs.get("types", {})
+    numbers = [name for name in table if kinds.get(name) == "number"]
+    stated = Conventions(**table.attrs.get("conventions", {}))
+    reader = NumberReader(table[numbers], "the table", stated.decimal)
+    converted = {}
+    for name in numbers:
+        if table[name].astype(str).str.contains(",").any():
+            with suppress(InputError):
+                converted[name] = reader.read(name)
+    return table.assign(**converted) if reader.decimal_commas else table
 
 
 def _as_cells(column: pd.Series) -> list[str]:

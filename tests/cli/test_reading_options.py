@@ -6,6 +6,7 @@ import pytest
 from typer.main import get_command
 
 from mlfusion.cli.app import app
+from mlfusion.cli.sensors import Sensors
 
 NAMES = ["007", "=1+1", "<b>x", *(f"S{number}" for number in range(9))]
 MODEL = "--model idw --crs metres"
@@ -75,3 +76,16 @@ def test_no_output_replaces_a_table_that_is_read(run, hourly):
         code, _, error = run(line)
         assert code == 2
         assert "is an input" in error
+
+
+def test_a_column_is_ignored_by_its_name_without_the_units(tmp_path):
+    (tmp_path / "log.csv").write_text("x,y,value,Battery (V)\n0,0,1,12.5\n")
+    assert "Battery (V)" not in Sensors([tmp_path / "log.csv"], ignore=["Battery"]).load()
+
+
+def test_a_pattern_that_the_shell_expanded_is_told_to_take_quotes(run, tmp_path):
+    (tmp_path / "log.csv").write_text("x,y,value\n0,0,1\n")
+    (tmp_path / "b.nc").write_bytes(b"\x89HDF\r\n")
+    code, _, said = run("inspect log.csv --grid a.nc b.nc")
+    assert code == 2
+    assert "pattern in quotes" in said

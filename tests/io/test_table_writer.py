@@ -78,3 +78,11 @@ def test_what_is_written_reads_back_exactly(tmp_path_factory, suffix, rows):
     path = tmp_path_factory.getbasetemp() / f"round-trip{suffix}"
     write_table(table, path)
     assert_frame_equal(read_sensors(path), table, check_exact=True)
+
+
+def test_places_with_decimal_commas_get_the_points_of_the_results(tmp_path):
+    (tmp_path / "at.csv").write_text("id;lon;lat;plot;note\n007;1,375;43,5;01;wet, 2,5 m\n")
+    written, _ = read_places(tmp_path / "at.csv")
+    write_table(written.assign(prediction=0.25), tmp_path / "out.csv")
+    row = (tmp_path / "out.csv").read_text().splitlines()[1]
+    assert row == '007,1.375,43.5,01,"wet, 2,5 m",0.25'

@@ -1,0 +1,24 @@
+"""Import a package's public names on first use, since the models take seconds to load."""
+
+from collections.abc import Callable, Collection, Sequence
+from importlib import import_module
+from typing import Any
+
+
+def on_first_use(
+    package: str, names: Collection[str], homes: Sequence[str]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """Return a package's ``__getattr__`` and ``__dir__``.
+
+    The `names` are sought in `homes`, which are modules of mlfusion, listed lightest first.
+    """
+
+    def find(name: str) -> Any:
+        if name in names:
+            for home in homes:
+                module = import_module(f"mlfusion.{home}")
+                if hasattr(module, name):
+                    return getattr(module, name)
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+    return find, lambda: sorted({*names, *vars(import_module(package))})
