@@ -62,7 +62,7 @@ def check_rasters(sources: Iterable[str | None]) -> None:
     for source in filter(None, sources):
         for file in matching_files(split_source(source)[0]):
             if not file.exists():
-                raise InputError(f"There is no file {file}. Check the path.")
+                raise InputError(f"Cannot read {file}: there is no such file. Check the path.")
 
 
 def check_level(level: float) -> None:

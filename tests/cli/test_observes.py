@@ -39,7 +39,7 @@ def test_forecast_gives_it_to_the_map(run):
     assert "'no' is said to observe" in " ".join(said.split())
 
 
-@pytest.mark.parametrize("command", ["fuse --at at.csv", "forecast", "validate"])
+@pytest.mark.parametrize("command", ["fuse --at at.csv", "forecast --at at.csv", "validate"])
 def test_other_models_refuse_it(run, command):
     code, _, said = run(f"{command} sensors.csv --model idw --observes proxy --out out.csv")
     assert code == 2
