@@ -76,7 +76,7 @@ def main() -> None:
     for name in table:
         axes.plot(table[name], table.index, "o", label=name, alpha=0.8)
     axes.axvline(1, color="0.5")
-    axes.set(xlabel="RMSE as a ratio to the whole model's", xscale="log")
+    axes.set(xlabel="RMSE as a ratio to the whole model's (cut at 1.15)", xlim=(0.95, 1.15))
     axes.invert_yaxis()
     axes.legend(frameon=False)
     save_figure(figure, options.out / "ablation.png")

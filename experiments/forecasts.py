@@ -1,13 +1,14 @@
 """Forecast the next day from rolling origins: at the sensors, and at held-out sensors."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from sets import DataSet, load, parser
 
-from mlfusion import DataWarning, FusionForecaster
+from mlfusion import DataWarning, FusionForecaster, InputError
 from mlfusion.conformal import SpaceTimeCalibrator
 from mlfusion.core.scores import measure
 
@@ -48,9 +49,9 @@ def at_held_out(data: DataSet, origins: pd.DatetimeIndex) -> pd.DataFrame:
         for origin in origins[k::5].intersection(X["time"][fold != k]):
             places = X[(fold == k) & (X["time"] == origin + pd.Timedelta("1D"))]
             if len(places):
-                parts.append(
-                    forecaster.forecast(places, origin, LEVEL).assign(value=y, origin=origin)
-                )
+                with suppress(InputError):  # just after a long gap, nothing can calibrate a map
+                    table = forecaster.forecast(places, origin, LEVEL)
+                    parts.append(table.assign(value=y, origin=origin))
     return pd.concat(parts)
 
 

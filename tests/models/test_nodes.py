@@ -102,7 +102,7 @@ def test_a_folds_nodes_and_gain_never_see_its_sensors(site, table, model):
     guesses = []
     for shift in (0, 1000):
         fitted.fit(X, y + shift * (X["sensor"] == "S01"))
-        held, guess, _ = fitted._cross_fit(fitted.readings_)
+        held, guess, _ = fitted._cross_fit(fitted.readings_, [fitted.readings_.labelled.unit % 3])
         guesses.append(guess.members[(held.native == X.loc[0, ["x", "y"]].to_numpy()).all(axis=1)])
     assert len(guesses[0]) == 12
     np.testing.assert_allclose(*guesses)
