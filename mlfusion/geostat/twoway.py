@@ -36,3 +36,8 @@ def split_effects(values: Floats) -> Effects:
     site = np.linalg.solve(system, (present * (given - mean[:, None])).sum(axis=0))
     step = mean - share @ site
     return Effects(np.where(count > 0, step, step[count > 0].mean() if count.any() else 0), site)
+
+
+def fill_from_effects(values: Floats) -> Floats:
+    """Replace each NaN with its step's level plus its site's offset."""
+    return np.where(np.isnan(values), split_effects(values).fitted(), values)

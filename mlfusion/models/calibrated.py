@@ -69,11 +69,12 @@ class CalibratedModel(PointModel):
         if not isinstance(self.n_folds, Integral) or self.n_folds < 2:
             raise InputError(f"n_folds must be a whole number from 2 up, not {self.n_folds!r}.")
         reserved = self._reserve(rows)
-        training = rows[~reserved].labelled
+        kept = rows[~reserved]
+        training = kept.labelled
         schemes = [deal_units(training.unit, self.n_folds, self.seed_)]
         if not self.guarantee and (far := matched_folds(training, schemes[0])) is not None:
             schemes.append(far)
-        held, guess, fold = self._cross_fit(rows[~reserved], schemes)
+        held, guess, fold = self._cross_fit(kept, schemes)
         head = Head(guess, held, self.bounds_, np.array(self._prior))
         self.n_held_: int = len(training)
         self.area_: Area = Area(

@@ -15,7 +15,7 @@ from mlfusion.core.sites import same_sites
 from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.likeness import fit_likeness
 from mlfusion.geostat.stepwise import StepKriging
-from mlfusion.geostat.twoway import split_effects
+from mlfusion.geostat.twoway import fill_from_effects, split_effects
 
 # How far a step's gain on the lasting pattern is expected to stray from one, as a variance.
 _GAIN_VARIANCE = 0.25
@@ -62,7 +62,7 @@ class KrigedTrend:
         effects = split_effects(values)
         daily = fit_likeness(panel.xy, values - effects.site, traits)
         offsets = np.broadcast_to(effects.site, values.shape)
-        filled = [np.where(np.isnan(x), split_effects(x).fitted(), x) for x in changing]
+        filled = [fill_from_effects(x) for x in changing]
         stack = np.stack([values, offsets, *filled], axis=2)
         self.daily = StepKriging(daily, panel, stack, traits)
         self.usual = stack[present].mean(axis=0)
@@ -127,7 +127,7 @@ class KrigedTrend:
         offsets = np.nan_to_num(offsets)
         values = panel.lay_out(rows, rows.value)
         changing = (panel.lay_out(rows, standard[:, column]) for column in self.changing)
-        filled = [np.where(np.isnan(x), split_effects(x).fitted(), x) for x in changing]
+        filled = [fill_from_effects(x) for x in changing]
         stack = np.stack([values, np.broadcast_to(offsets, values.shape), *filled], axis=2)
         twin.daily = solved(self.daily, stack)
         twin.gain, twin.gain_left_out = _gains(values - stack[:, :, 2:] @ self.slopes, offsets)
