@@ -1,4 +1,4 @@
-"""What every point model shares: checking input, working in tiles, and making maps."""
+"""What every point model shares: checking input, and predicting rows with intervals."""
 
 from __future__ import annotations
 
@@ -10,33 +10,26 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level
-from mlfusion.conformal.questions import Question, Questions
-from mlfusion.core.arrays import Floats, Mask, Times
+from mlfusion.conformal.questions import Question
+from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.bounds import checked_bounds
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.frame import Frame
-from mlfusion.core.parallel import run_threads
-from mlfusion.core.periods import select_steps
-from mlfusion.core.provenance import describe_inputs, describe_model
 from mlfusion.core.rows import Rows
-from mlfusion.io.lattice import lattice_around
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.held_out import HeldOut, hold_out
-from mlfusion.models.mapping import draw_map
+from mlfusion.models.maps import Maps
 from mlfusion.models.newer import checked_table, joined_grids, joined_rows, read_rows
 from mlfusion.models.predictive import distributions
-from mlfusion.models.zones import zone_means
+from mlfusion.models.tiles import in_tiles
 
-# Rows times sites in one tile, which bounds the working memory.
-TILE_ENTRIES = 2_000_000
 # As a share of the readings' standard deviation.
 _LEAST_REACH = 1e-3
 
@@ -51,7 +44,7 @@ class Interval(NamedTuple):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class PointModel(Questions, RegressorMixin, TableEstimator):
+class PointModel(Maps, RegressorMixin, TableEstimator):
     """A regressor on tables of places and times, with intervals and maps.
 
     Subclasses implement `_fit`, `_predict` and `_interval` on checked rows. The settings are
@@ -180,134 +173,15 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
         columns = [*(column.clip(*self.bounds_) for column in numbers), supported]
         return pd.DataFrame(dict(zip(Interval._fields, columns, strict=True)), index=X.index)
 
-    def predict_grid(
-        self,
-        like: Any = None,
-        time: Any = None,
-        *,
-        resolution: float | None = None,
-        extent: Sequence[float] | None = None,
-        mask: Any = None,
-        confidence_level: float = 0.9,
-        quantiles: ArrayLike = (),
-        exceeds: float | None = None,
-    ) -> xr.Dataset:
-        """Predict a map. Its interval is for a new reading at a point, not for a cell's mean.
-
-        Parameters
-        ----------
-        like : path or xarray object, optional
-            A raster whose cells and CRS the map takes. Its masked cells stay missing.
-        time : str, timestamp or sequence of those, optional
-            One time, a period ``"T1/T2"`` with both ends included, or several times. By
-            default the last step of the readings.
-        resolution : float, optional
-            In place of `like`, the size of a cell in metres.
-        extent : (west, south, east, north), optional
-            With `resolution`, the area in `crs`. By default the sensors' box plus 10%.
-        mask : path, mapping or object with ``__geo_interface__``, optional
-            GeoJSON polygons. Cells whose centres lie outside stay missing, and their box is
-            the default `extent`.
-        confidence_level : float, default 0.9
-        quantiles : array-like, optional
-            Adds a variable such as ``quantile_0.25`` for each, as from `predict_quantiles`.
-        exceeds : float, optional
-            Adds the variable ``exceedance``, as from `predict_exceedance`.
-
-        Returns
-        -------
-        xarray.Dataset
-            The four columns of `predict_table`, with dimensions (y, x) for one time and
-            otherwise (time, y, x), and with their CRS and units.
-        """
-        tables = self._tables(quantiles, exceeds)
-        return self._map(tables, like, time, resolution, extent, mask, confidence_level)
-
-    def predict_zones(
-        self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
-    ) -> pd.DataFrame:
-        """Predict each polygon's mean, with an interval for that mean.
-
-        Parameters
-        ----------
-        zones : path, mapping or object with ``__geo_interface__``
-            GeoJSON polygons, named by their property ``name`` or ``id``.
-        time : optional
-            As for `predict_grid`, but by default every step that has a reading.
-        confidence_level : float, default 0.9
-
-        Returns
-        -------
-        DataFrame
-            A row for each ``zone`` and ``time``, with the four columns of `predict_table`.
-        """
-        return self._zones(self, zones, time, confidence_level)
-
-    def _zones(self, source: Questions, zones: Any, time: Any, level: float) -> pd.DataFrame:
-        """Average over zones, with this model's intervals or a calibrator's."""
-        check_is_fitted(self, "readings_")
-        check_mappable(self.covariates_.columns)
-        return zone_means(self, source, zones, time, level)
-
     def _ask(self, X: pd.DataFrame, question: Question) -> Floats:
         check_is_fitted(self, "readings_")
         distribution = distributions(self)
         return self._in_tiles(lambda rows: (question(distribution(rows)),), X)[0]
 
-    def _map(
-        self,
-        predict_table: Callable[[pd.DataFrame, float], pd.DataFrame],
-        like: Any,
-        time: Any,
-        resolution: float | None,
-        extent: Sequence[float] | None,
-        mask: Any,
-        confidence_level: float,
-    ) -> xr.Dataset:
-        """Lay out a map and fill it, with this model's intervals or a calibrator's."""
-        check_is_fitted(self, "readings_")
-        check_level(confidence_level)
-        check_mappable(self.covariates_.columns)
-        projection, sites = self.frame_.projection, self.readings_.native[self.readings_.places[0]]
-        return draw_map(
-            lambda places: predict_table(places, confidence_level),
-            lattice_around(sites, projection, like, resolution, extent, mask),
-            projection.crs,
-            self.steps(time) if self.frame_.timed or time is not None else None,
-            units=self.units_,
-            confidence_level=confidence_level,
-        ).assign_attrs(
-            describe_model(self)
-            | describe_inputs(self.readings_, self.covariates_.grids, self.frame_.timed)
-        )
-
-    def steps(self, time: Any = None) -> Times:
-        """Return the times that `predict_grid` would map for `time`, with shape (n_steps,)."""
-        check_is_fitted(self, "readings_")
-        if time is not None and not self.frame_.timed:
-            raise InputError("A time was given, but the readings have none. Leave it out.")
-        return select_steps(time, self.readings_.labelled)
-
     def _in_tiles(
         self, work: Callable[[Rows], Sequence[np.ndarray]], X: pd.DataFrame
     ) -> list[np.ndarray]:
-        """Apply `work` to the rows of `X` a tile at a time, and join its columns."""
-        check_is_fitted(self, "readings_")
-        given = (
-            set(self.covariates_.grids) & set(self.frame_.levels) & set(getattr(X, "columns", ()))
-        )
-        rows = self.frame_.rows(X, [*self.covariates_.columns, *given])
-        wanted = len(rows)
-        rows = rows if wanted else self.readings_[:1]  # to learn the types of an empty result
-        _check_steps(rows, self.readings_)
-        size = max(500, TILE_ENTRIES // (int(self.readings_.site.max()) + 50))
-        tiles = run_threads(
-            lambda start: work(self.covariates_.attach(rows[start : start + size])),
-            range(0, len(rows), size),
-            self.n_jobs,
-            "Predicting",
-        )
-        return [np.concatenate(parts)[:wanted] for parts in zip(*tiles, strict=True)]
+        return in_tiles(self, work, X)
 
     def _fit(self, rows: Rows) -> None:
         raise NotImplementedError
@@ -342,27 +216,6 @@ class PointModel(Questions, RegressorMixin, TableEstimator):
     def _least_reach(self) -> float:
         """A floor, since no factor can widen an interval that has no width."""
         return float(_LEAST_REACH * np.nanstd(self.readings_.value)) or 1e-9
-
-
-def check_mappable(columns: Sequence[str]) -> None:
-    """Refuse a map when covariates are declared known but have no grid."""
-    if columns:
-        raise InputError(
-            f"Column {columns[0]!r} is declared known but has no grid, so a map cannot have it. "
-            "Give a grid of that name, or do not declare it known, and it will be interpolated."
-        )
-
-
-def _check_steps(rows: Rows, readings: Rows) -> None:
-    """Warn of times outside the record, which are often a mistyped year."""
-    if rows.step.min() < readings.step[0] or rows.step.max() > readings.step[-1]:
-        first, last = pd.DatetimeIndex(readings.time[[0, -1]]).date
-        warnings.warn(
-            f"Some times to predict lie outside the readings' period, {first} to {last}. "
-            "With no reading to go on, they are marked unsupported.",
-            DataWarning,
-            stacklevel=4,
-        )
 
 
 def check_readings(values: Floats, bounds: tuple[float, float], alone: bool = True) -> None:

@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict
 from sklearn.utils import estimator_checks
 
 from mlfusion import CalibrationWarning, DataWarning, InputError
-from mlfusion.models import base
+from mlfusion.models import tiles
 from mlfusion.models.registry import MODELS
 
 # scikit-learn's other checks fit to bare arrays, which have no place or time, or compare
@@ -73,7 +73,7 @@ def test_a_row_does_not_depend_on_its_company_or_its_tile(case, monkeypatch):
     table = model.predict_table(places)
     some = places.sample(7, random_state=0).iloc[:, ::-1]
     pd.testing.assert_frame_equal(model.predict_table(some), table.loc[some.index])
-    monkeypatch.setattr(base, "TILE_ENTRIES", 1)
+    monkeypatch.setattr(tiles, "TILE_ENTRIES", 1)
     many = model.predict_table(pd.concat([places] * 25))
     pd.testing.assert_frame_equal(many, pd.concat([table] * 25))
 

@@ -21,11 +21,11 @@ from mlfusion.core.timestamps import parse_times
 from mlfusion.features.gaps import count_steps
 from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import open_grids
-from mlfusion.models.base import check_mappable
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.forecast.outlook import Outlook, Recipe, as_series
 from mlfusion.models.forecast.unmonitored import ForecastMap
 from mlfusion.models.fusion import FusionRegressor
+from mlfusion.models.maps import check_mappable
 
 MOST_HORIZON = 1000
 _MAP_STEPS = 120  # of history for the map of the origin
