@@ -63,28 +63,35 @@ class Questions:
         """Put a question to the distributions at the rows of `X`, and join the answers."""
         raise NotImplementedError
 
-    def _tables(
-        self, quantiles: ArrayLike, exceeds: float | None
-    ) -> Callable[[pd.DataFrame, float], pd.DataFrame]:
-        """Return `predict_table`, with a further column for each quantile and the threshold."""
-        shares = np.unique(checked_quantiles(quantiles))
-        names = [f"quantile_{share}" for share in shares]
+
+class MapColumns:
+    """An estimator's `predict_table`, with a further column for each quantile and a threshold.
+
+    Attributes
+    ----------
+    extras : dict of str to float
+        The further columns, each with its share or threshold.
+    """
+
+    def __init__(
+        self, source: Questions, level: float, quantiles: ArrayLike, exceeds: float | None
+    ) -> None:
+        self.source, self.level = source, level
+        self._shares, self._exceeds = np.unique(checked_quantiles(quantiles)), exceeds
+        self.extras: dict[str, float] = {f"quantile_{s}": float(s) for s in self._shares}
         if exceeds is not None:
             check_threshold(exceeds)
-            names.append("exceedance")
+            self.extras["exceedance"] = float(exceeds)
 
-        def question(distribution: Distribution) -> Floats:
-            above = [] if exceeds is None else [distribution.exceedance(exceeds)]
-            return np.column_stack([distribution.quantiles(shares), *above])
+    def __call__(self, X: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns at the rows of `X`."""
+        answers = self.source._ask(X, self._question).T if self.extras else ()
+        table = self.source.predict_table(X, self.level)
+        return table.assign(**dict(zip(self.extras, answers, strict=True)))
 
-        def table(X: pd.DataFrame, level: float) -> pd.DataFrame:
-            answers = dict(zip(names, self._ask(X, question).T, strict=True)) if names else {}
-            result = self.predict_table(X, level).assign(**answers)
-            if exceeds is not None:
-                result.attrs["threshold"] = float(exceeds)
-            return result
-
-        return table
+    def _question(self, distribution: Distribution) -> Floats:
+        above = [] if self._exceeds is None else [distribution.exceedance(self._exceeds)]
+        return np.column_stack([distribution.quantiles(self._shares), *above])
 
 
 def checked_quantiles(quantiles: ArrayLike) -> Floats:

@@ -17,13 +17,12 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.conformal.atoms import Atoms
 from mlfusion.conformal.distribution import LADDER, Distribution
 from mlfusion.conformal.quantile import check_level
-from mlfusion.conformal.questions import Question, Questions, unasked_levels
+from mlfusion.conformal.questions import MapColumns, Question, Questions, unasked_levels
 from mlfusion.core.arrays import Floats, Times
 from mlfusion.core.bounds import checked_bounds
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.frame import Frame, coordinates
-from mlfusion.core.provenance import describe_model
 from mlfusion.core.rows import Rows
 
 if TYPE_CHECKING:
@@ -164,9 +163,8 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
     ) -> xr.Dataset:
         """Predict a map as the wrapped model's `predict_grid` does, with these intervals."""
         check_is_fitted(self, "estimator_")
-        tables = self._tables(quantiles, exceeds)
-        drawn = self.estimator_._map(tables, like, time, resolution, extent, mask, confidence_level)
-        return drawn.assign_attrs(describe_model(self))
+        columns = MapColumns(self, confidence_level, quantiles, exceeds)
+        return self.estimator_._map(columns, like, time, resolution, extent, mask)
 
     @available_if(_maps)
     def predict_zones(

@@ -1,6 +1,7 @@
 """``mlfusion forecast``: the next steps, at the sensors, at given places or on a map."""
 
 import warnings
+from contextlib import ExitStack
 from typing import Annotated
 
 import typer
@@ -8,6 +9,7 @@ import typer
 from mlfusion.cli import options
 from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
+from mlfusion.core.cluster import cluster
 
 Horizon = Annotated[
     int, typer.Option(metavar="STEPS", help="Forecast up to this many steps ahead.")
@@ -60,9 +62,12 @@ def forecast(
     out: options.Out,
     figure: options.Figure = None,
     no_figure: options.NoFigure = False,
+    resume: options.Resume = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Forecast the next steps: at the sensors, or with a target, where nobody measures."""
-    with terminal():
+    with terminal(), ExitStack() as stack:
         from mlfusion.cli import inputs
         from mlfusion.cli.outputs import Outputs
         from mlfusion.cli.targets import choose_target
@@ -72,7 +77,8 @@ def forecast(
 
         is_map = like is not None or resolution is not None
         sources = [*sensors.paths, at, like, mask, config, *(grid or ())]
-        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
+        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources, resume=resume)
+        inputs.check_cluster(workers, scheduler, is_map)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
         readings = sensors.load()
@@ -91,6 +97,7 @@ def forecast(
                 mask=mask,
                 time=None,
                 steps=horizon,
+                out=outputs.out,
             )
             if calibrator is not None:
                 raise InputError(
@@ -111,6 +118,7 @@ def forecast(
                 stacklevel=1,
             )
         grids = open_grids(grid, Window.around(readings, crs))
+        stack.enter_context(cluster(workers, scheduler))
 
         # The models are slow to load, and a bad request need not wait for them.
         from mlfusion.cli.estimators import build_forecaster
@@ -134,5 +142,5 @@ def forecast(
             result = forecaster.forecast(origin=time, confidence_level=level)
         else:
             result = target.forecast(forecaster, time, level)
-        outputs.write(result, outputs.picture(result, readings, crs, f"Forecast, {sensors.name}"))
+        outputs.write(result, readings, crs, f"Forecast, {sensors.name}")
     typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)

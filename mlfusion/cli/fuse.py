@@ -1,5 +1,6 @@
 """``mlfusion fuse``: from sensors and grids to predictions with intervals."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import typer
@@ -7,6 +8,7 @@ import typer
 from mlfusion.cli import options
 from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
+from mlfusion.core.cluster import cluster
 
 
 @reads_sensors
@@ -37,9 +39,12 @@ def fuse(
     out: options.Out,
     figure: options.Figure = None,
     no_figure: options.NoFigure = False,
+    resume: options.Resume = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Fuse sensors with grids, and predict on a map, at given places or for zones."""
-    with terminal():
+    with terminal(), ExitStack() as stack:
         from mlfusion.cli import inputs
         from mlfusion.cli.outputs import Outputs
         from mlfusion.cli.targets import choose_any_target
@@ -48,7 +53,8 @@ def fuse(
 
         sources = [*sensors.paths, at, like, mask, zones, config, *(grid or ())]
         is_map = at is None and zones is None
-        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
+        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources, resume=resume)
+        inputs.check_cluster(workers, scheduler, is_map)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
 
@@ -57,9 +63,10 @@ def fuse(
         inputs.check_covariates("--known", known or (), readings, sensors.name)
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
         asked |= {"mask": mask, "time": time, "exceeds": exceeds}
-        target = choose_any_target(readings, crs, zones=zones, **asked)
+        target = choose_any_target(readings, crs, zones=zones, out=outputs.out, **asked)
         inputs.check_readings(readings, crs)
         grids = open_grids(grid, Window.around(readings, crs))
+        stack.enter_context(cluster(workers, scheduler))
 
         # The models are slow to load, and a bad request need not wait for them.
         from mlfusion.cli.estimators import build_model
@@ -79,5 +86,5 @@ def fuse(
             random_state=seed,
         ).fit(readings.drop(columns="value"), readings["value"])
         result = target.predict(fitted, level)
-        outputs.write(result, outputs.picture(result, readings, crs, sensors.name))
+        outputs.write(result, readings, crs, sensors.name)
     typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from mlfusion.core.cluster import check_request
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
 from mlfusion.core.steps import TimeAxis
@@ -63,6 +64,16 @@ def check_rasters(sources: Iterable[str | None]) -> None:
         for file in matching_files(split_source(source)[0]):
             if not file.exists():
                 raise InputError(f"Cannot read {file}: there is no such file. Check the path.")
+
+
+def check_cluster(workers: int | None, scheduler: str | None, is_map: bool) -> None:
+    """Refuse a cluster that could not be had, or would have nothing to do."""
+    if not is_map and (workers is not None or scheduler is not None):
+        raise InputError(
+            f"{'--scheduler' if workers is None else '--workers'} shares out the tiles of a map. "
+            "Ask for one with --like or --resolution, or leave the option out."
+        )
+    check_request(workers, scheduler)
 
 
 def check_level(level: float) -> None:

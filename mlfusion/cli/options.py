@@ -108,3 +108,15 @@ Figure = Annotated[
     option("--figure", "FILE", "Picture of the map. By default, a PNG beside a raster."),
 ]
 NoFigure = Annotated[bool, option("--no-figure", None, "Draw no picture.")]
+Resume = Annotated[
+    bool, option("--resume", None, "Continue an interrupted .zarr map, if there is one.")
+]
+
+Workers = Annotated[
+    int | None,
+    option("--workers", "N", "Share the work among N local Dask processes.", min=1),
+]
+Scheduler = Annotated[
+    str | None,
+    option("--scheduler", "ADDRESS", "Share the work on a running Dask cluster: tcp://HOST:PORT."),
+]

@@ -5,21 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
 from mlfusion.core.errors import InputError
 from mlfusion.core.provenance import describe_files
-from mlfusion.io import write_grid, write_table
+from mlfusion.io import write_table
 from mlfusion.io.atomic import FIGURE_SUFFIXES, atomic_path, check_destination
 from mlfusion.io.grid_formats import GRID_SUFFIXES
 from mlfusion.io.grid_series import matching_files, split_source
+from mlfusion.io.map_streams import stream_map
 from mlfusion.io.table_writer import TABLE_SUFFIXES
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from mlfusion.io.tiling import TiledMap
 
 
 class Outputs:
@@ -33,6 +31,8 @@ class Outputs:
         Whether the results will lie on a grid.
     sources : iterable of str, path or None
         The inputs, each a file or ``FILE:VARIABLE``. A raster records their names.
+    resume : bool
+        The option of that name.
     """
 
     def __init__(
@@ -43,6 +43,7 @@ class Outputs:
         *,
         is_map: bool,
         sources: Iterable[str | Path | None],
+        resume: bool = False,
     ) -> None:
         self.out = check_destination(out, (*TABLE_SUFFIXES, *GRID_SUFFIXES))
         self._is_raster = self.out.suffix.lower() in GRID_SUFFIXES
@@ -50,6 +51,12 @@ class Outputs:
             raise InputError(
                 f"The result is a table, but {out} is a raster. End --out in .csv or .parquet, "
                 "or ask for a map with --like or --resolution."
+            )
+        self._resume = resume
+        if resume and self.out.suffix.lower() != ".zarr":
+            raise InputError(
+                f"--resume continues a Zarr store, and {out} is none. End --out in .zarr, or "
+                "leave the option out."
             )
         if figure and no_figure:
             raise InputError("--figure and --no-figure contradict each other. Give one of them.")
@@ -68,29 +75,28 @@ class Outputs:
         """The files to be written."""
         return [self.out, self.figure] if self.figure else [self.out]
 
-    def picture(
-        self, result: pd.DataFrame | xr.Dataset, readings: pd.DataFrame, crs: str | None, title: str
-    ) -> Figure | None:
-        """Draw the map, if a picture is wanted."""
-        if not self.figure or isinstance(result, pd.DataFrame):
-            return None
-        from mlfusion.report import plot_map
-
-        return plot_map(result, readings, crs=crs, title=title)
-
-    def write(self, result: pd.DataFrame | xr.Dataset, picture: Figure | None = None) -> None:
-        """Write the results. Their picture takes its name only once they are safe."""
+    def write(
+        self, result: pd.DataFrame | TiledMap, readings: pd.DataFrame, crs: str | None, title: str
+    ) -> None:
+        """Write a table, or compute and write a map. Its picture takes its name only afterwards."""
+        if isinstance(result, pd.DataFrame):
+            write_table(result, self.out)
+            return
         with ExitStack() as pending:
-            if self.figure and picture:
-                from mlfusion.report import save_figure
 
-                save_figure(picture, pending.enter_context(atomic_path(self.figure)))
-            if isinstance(result, pd.DataFrame):
-                write_table(result, self.out)
-            elif self._is_raster:
-                write_grid(result.assign_attrs(describe_files(self.sources)), self.out)
+            def draw(cells: xr.Dataset) -> None:
+                if self.figure:
+                    from mlfusion.report import plot_map, save_figure
+
+                    picture = plot_map(cells, readings, crs=crs, title=title)
+                    save_figure(picture, pending.enter_context(atomic_path(self.figure)))
+
+            if self._is_raster:
+                described = result.assign_attrs(describe_files(self.sources))
+                stream_map(described, self.out, resume=self._resume, finish=draw)
             else:
-                write_table(_as_rows(result), self.out)
+                draw(whole := result.load())
+                write_table(_as_rows(whole), self.out)
 
 
 def refuse_overwriting(output: Path, source: str) -> None:

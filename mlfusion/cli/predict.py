@@ -1,5 +1,6 @@
 """``mlfusion predict``: the daily job, from a saved model and newer data."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,6 +10,7 @@ from mlfusion.cli import options
 from mlfusion.cli.newer_sensors import may_read_sensors, with_conventions
 from mlfusion.cli.sensors import Sensors
 from mlfusion.cli.terminal import terminal
+from mlfusion.core.cluster import cluster
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,12 +37,15 @@ def predict(
     out: options.Out,
     figure: options.Figure = None,
     no_figure: options.NoFigure = False,
+    resume: options.Resume = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Predict with a saved model, from any newer SENSORS and grids, without refitting.
 
     For a forecaster, --time is the origin, and without a target it forecasts at the sensors.
     """
-    with terminal():
+    with terminal(), ExitStack() as stack:
         from mlfusion.storage.files import read_saved
 
         model, notes = read_saved(file)  # A bad file is refused before the slow imports.
@@ -58,7 +63,8 @@ def predict(
         tables = sensors.paths if sensors.files else []
         sources = [file, *tables, at, like, mask, zones, *(grid or ())]
         is_map = like is not None or resolution is not None
-        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources)
+        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources, resume=resume)
+        inputs.check_cluster(workers, scheduler, is_map)
         outputs.sources += notes.get("files", [])
         inputs.check_level(level)
 
@@ -76,12 +82,13 @@ def predict(
         time = inputs.zoned(time, readings)
         asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
         asked |= {"mask": mask, "zones": zones, "exceeds": exceeds}
+        stack.enter_context(cluster(workers, scheduler))
         if forecasts:
-            result = _forecast(model, readings, asked, time, level)
+            result = _forecast(model, readings, asked, time, level, outputs.out)
         else:
-            target = choose_any_target(readings, inner.crs, time=time, **asked)
+            target = choose_any_target(readings, inner.crs, time=time, out=outputs.out, **asked)
             result = target.predict(model, level)
-        outputs.write(result, outputs.picture(result, readings, inner.crs, file.name))
+        outputs.write(result, readings, inner.crs, file.name)
     typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)
 
 
@@ -94,7 +101,12 @@ def _readings(model: Any) -> "pd.DataFrame":
 
 
 def _forecast(
-    model: Any, readings: "pd.DataFrame", asked: dict[str, Any], origin: str | None, level: float
+    model: Any,
+    readings: "pd.DataFrame",
+    asked: dict[str, Any],
+    origin: str | None,
+    level: float,
+    out: Path,
 ) -> Any:
     from mlfusion.cli.targets import choose_any_target
     from mlfusion.core.errors import InputError
@@ -104,5 +116,7 @@ def _forecast(
         raise InputError(f"--{unfit[0]} is not for a forecaster. Leave it out.")
     if not given:
         return model.forecast(origin=origin, confidence_level=level)
-    target = choose_any_target(readings, model.crs, time=None, steps=model.horizon, **asked)
+    target = choose_any_target(
+        readings, model.crs, time=None, steps=model.horizon, out=out, **asked
+    )
     return target.forecast(model, origin, level)

@@ -1,5 +1,6 @@
 """``mlfusion sweep``: tune the settings, and test them on sensors kept back."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ from mlfusion.cli import options
 from mlfusion.cli.options import option
 from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
+from mlfusion.core.cluster import check_request, cluster, has_dask, slots
 from mlfusion.core.errors import InputError
 
 _Out = Annotated[
@@ -21,7 +23,12 @@ _Trials = Annotated[
     int | None,
     option("--trials", "N", "Trials in all, counting those already run; 30 by default.", min=1),
 ]
-_Workers = Annotated[int, option("--workers", "N", "Trials at a time.", min=1)]
+_Workers = Annotated[
+    int | None,
+    option(
+        "--workers", "N", "Trials at a time: in Dask processes, or without Dask on threads.", min=1
+    ),
+]
 _Scheme = Annotated[
     str | None,
     option(
@@ -56,14 +63,15 @@ def sweep(
     drop: options.Drop = None,
     seed: options.Seed = 0,
     trials: _Trials = None,
-    workers: _Workers = 1,
+    workers: _Workers = None,
+    scheduler: options.Scheduler = None,
     scheme: _Scheme = None,
     window: _Window = None,
     cases: _Cases = None,
     out: _Out,
 ) -> None:
     """Tune the settings, and test them on sensors that the tuning never saw."""
-    with terminal():
+    with terminal(), ExitStack() as stack:
         from mlfusion import validation
         from mlfusion.cli import inputs
         from mlfusion.cli.screening import screened
@@ -73,6 +81,9 @@ def sweep(
             if path.expanduser().resolve() in [(out / name).resolve() for name in _RESULTS]:
                 raise InputError(f"The results would replace {path}. Give --out another folder.")
         chosen = _method_options(scheme, calibrator, trials, window, cases)
+        on_threads = scheduler is None and (workers == 1 or not has_dask())
+        processes = None if on_threads else workers
+        check_request(processes, scheduler)
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
         readings = screened(sensors.load(), drop, crs, bounds)
@@ -86,12 +97,13 @@ def sweep(
         estimator = build_model(
             model, grids=grid, crs=crs, bounds=bounds, known=known or (), random_state=seed
         )
+        stack.enter_context(cluster(processes, scheduler))
         method: Any = validation.sweep if scheme is None else validation.choose_penalty
         result = method(
             estimator,
             readings.drop(columns="value"),
             readings["value"],
-            workers=workers,
+            workers=slots() or workers or 1,
             out=out,
             confidence_level=level,
             random_state=seed,

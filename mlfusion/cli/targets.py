@@ -11,27 +11,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from mlfusion.cli.inputs import covariates
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
 from mlfusion.core.periods import check_size, select_steps
 from mlfusion.core.steps import FIRST_YEAR, LAST_YEAR
+from mlfusion.io.geotiff_writer import check_geotiff
+from mlfusion.io.grid_formats import GRID_SUFFIXES
 from mlfusion.io.lattice import map_template
 from mlfusion.io.polygons import read_polygons
 from mlfusion.io.tables import read_places
+from mlfusion.io.tiling import TiledMap
 
 _RESULTS = ("prediction", "lower", "upper", "supported")
 _MOST_ROWS = 50_000_000
 
 
 def choose_any_target(
-    readings: pd.DataFrame, crs: str | None, *, zones: str | None, **asked: Any
+    readings: pd.DataFrame, crs: str | None, *, zones: str | None, out: Path, **asked: Any
 ) -> Any:
     """Return the zones if they are asked for, and otherwise what `choose_target` does."""
     if zones is None:
-        return choose_target(readings, crs, **asked)
+        return choose_target(readings, crs, out=out, **asked)
     return Zones(zones, readings, crs, **asked)
 
 
@@ -47,6 +49,7 @@ def choose_target(
     mask: Path | None = None,
     exceeds: float | None = None,
     steps: int = 1,
+    out: Path,
 ) -> Places | Cells:
     """Return the one target that the options ask for, checked for `time` or so many `steps`."""
     options = {"--at": at, "--like": like, "--resolution": resolution}
@@ -59,8 +62,9 @@ def choose_target(
         raise InputError("--mask outlines a map. Ask for one with --like or --resolution.")
     if not given:
         raise InputError("Say where to predict: --at PLACES, --like RASTER or --resolution METRES.")
+    is_stray = False
     if time is not None:
-        steps = _count_steps(time, readings, crs)
+        steps, is_stray = _count_steps(time, readings, crs)
     if exceeds is not None:
         from mlfusion.conformal.questions import check_threshold
 
@@ -71,7 +75,13 @@ def choose_target(
     where["extent"] = _edges(extent)
     # A bad map is refused here, before the fit.
     lattice = map_template(readings, crs, **where)
-    check_size(steps, len(lattice.x) * len(lattice.y))
+    # A raster is streamed, and may have any size unless its period looks mistyped.
+    if is_stray or out.suffix.lower() not in GRID_SUFFIXES:
+        check_size(steps, len(lattice.x) * len(lattice.y))
+    if out.suffix.lower() in (".tif", ".tiff"):
+        check_geotiff(lattice.x, lattice.y, steps * (len(_RESULTS) + (exceeds is not None)), out)
+    if like is not None:
+        where["like"] = lattice  # which saves reading the raster again
     return Cells(where, time, exceeds)
 
 
@@ -151,15 +161,16 @@ class Cells:
         """Return the covariates of ``--known``, each of which needs a grid."""
         return _gridded(named, grids)
 
-    def predict(self, model: Any, level: float) -> xr.Dataset:
-        """Predict each cell."""
-        return model.predict_grid(
-            time=self._time, confidence_level=level, exceeds=self._exceeds, **self._where
-        )
+    def predict(self, model: Any, level: float) -> TiledMap:
+        """Plan the prediction of each cell."""
+        from mlfusion.conformal.questions import MapColumns
 
-    def forecast(self, forecaster: Any, origin: str | None, level: float) -> xr.Dataset:
-        """Forecast each cell."""
-        return forecaster.forecast_grid(origin=origin, confidence_level=level, **self._where)
+        columns = MapColumns(model, level, (), self._exceeds)
+        return getattr(model, "estimator_", model)._plan(columns, time=self._time, **self._where)
+
+    def forecast(self, forecaster: Any, origin: str | None, level: float) -> TiledMap:
+        """Plan the forecast of each cell."""
+        return forecaster._plan(origin=origin, confidence_level=level, **self._where)
 
 
 class Zones:
@@ -213,7 +224,8 @@ def _gridded(named: Sequence[str], grids: Collection[str]) -> list[str]:
     return list(named)
 
 
-def _count_steps(time: str, readings: pd.DataFrame, crs: str | None) -> int:
+def _count_steps(time: str, readings: pd.DataFrame, crs: str | None) -> tuple[int, bool]:
+    """Count the steps of ``--time``, and say whether most lie outside the readings' period."""
     frame, rows = Frame.fit(readings, None, crs)
     if not frame.timed:
         raise InputError(f"--time is {time}, but the readings have no times. Leave it out.")
@@ -223,7 +235,9 @@ def _count_steps(time: str, readings: pd.DataFrame, crs: str | None) -> int:
         raise InputError(
             f"--time {time} is outside the years {FIRST_YEAR} to {LAST_YEAR}. Check the dates."
         )
-    return len(steps)
+    index = rows.axis.index(steps)
+    outside = (index < rows.step.min()) | (index > rows.step.max())
+    return len(steps), bool(outside.mean() > 0.5)
 
 
 def _edges(extent: str | None) -> tuple[float, float, float, float] | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import typer
 
+from mlfusion.core.cluster import ClusterError
 from mlfusion.core.errors import InputError
 from mlfusion.core.progress import reporting
 
@@ -23,6 +24,9 @@ def terminal() -> Iterator[None]:
     except InputError as error:
         _say("Error", error)
         raise typer.Exit(_BAD_INPUT) from None
+    except ClusterError as error:
+        _say("Error", error)
+        raise typer.Exit(1) from None
     except MemoryError:
         _say("Error", "Out of memory. Ask for fewer cells or a shorter period.")
         raise typer.Exit(1) from None

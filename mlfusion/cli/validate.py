@@ -1,5 +1,6 @@
 """``mlfusion validate``: compare models at sensors that they never saw."""
 
+from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ from mlfusion.cli import options
 from mlfusion.cli.options import option
 from mlfusion.cli.sensors import Sensors, reads_sensors
 from mlfusion.cli.terminal import terminal
+from mlfusion.core.cluster import check_request, cluster
 from mlfusion.core.errors import InputError
 
 
@@ -64,10 +66,12 @@ def validate(
     buffer: Buffer = None,
     wet_threshold: Wet = None,
     no_grid_test: NoGridTest = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     out: Folder,
 ) -> None:
     """Compare models at held-out sensors, and write scores and a report."""
-    with terminal():
+    with terminal(), ExitStack() as stack:
         from mlfusion.cli import inputs
         from mlfusion.cli.outputs import refuse_overwriting
         from mlfusion.cli.screening import screened
@@ -83,6 +87,7 @@ def validate(
         inputs.check_level(level)
         bounds = inputs.checked_bounds(minimum, maximum)
         _check_split(split, folds, buffer)
+        check_request(workers, scheduler)
 
         readings = screened(sensors.load(), drop, crs, bounds)
         inputs.check_covariates("--known", known or (), readings, sensors.name)
@@ -118,6 +123,7 @@ def validate(
             )
             for name in names
         }
+        stack.enter_context(cluster(workers, scheduler))
         comparison = compare(
             models,
             readings.drop(columns="value"),

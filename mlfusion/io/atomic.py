@@ -62,21 +62,37 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     # The writer creates the file, so it gets the usual permissions and not those of mkstemp.
     temporary = target.parent / f".partial-{uuid.uuid4().hex[:12]}{target.suffix}"
     try:
-        yield temporary
-        _flush(temporary)
-        if temporary.is_dir() and target.is_dir():
-            _exchange(temporary, target)
-        else:
-            temporary.replace(target)
+        with write_errors(target):
+            yield temporary
+            _flush(temporary)
+            if temporary.is_dir():
+                move_folder(temporary, target)
+            else:
+                temporary.replace(target)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def write_errors(target: Path) -> Iterator[None]:
+    """Turn a failure of the disk into a refusal that names `target`."""
+    try:
+        yield
     except OSError as error:
         raise InputError(
             f"Cannot write {target}: {error.strerror or error}. Check that the folder exists, "
             "is writable and has room, and that no other program holds the file open."
         ) from error
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
-        with suppress(OSError):
-            temporary.unlink()
+
+
+def move_folder(new: Path, target: Path) -> None:
+    """Give a folder the name `target`. One that had that name is left at `new`."""
+    if target.is_dir():
+        _exchange(new, target)
+    else:
+        new.replace(target)
 
 
 def _is_store(path: Path) -> bool:

@@ -1,20 +1,24 @@
 """Write maps as CF NetCDF, Zarr or GeoTIFF."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from pyproj import CRS
 
 from mlfusion.core.errors import InputError
-from mlfusion.core.grid import cell_edges
+from mlfusion.core.progress import track
 from mlfusion.core.raster import raster_crs, with_crs
 from mlfusion.io.atomic import atomic_path, check_destination
+from mlfusion.io.geotiff_writer import open_geotiff
 from mlfusion.io.grid_formats import GRID_SUFFIXES, NETCDF_SUFFIXES
+from mlfusion.io.tiling import Tile, shape_of
 
-_TIFF_BANDS = 65535
+_TIFF_SIDE = 256
 
 
 def write_grid(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> None:
@@ -24,6 +28,7 @@ def write_grid(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str])
     ----------
     dataset : xarray.Dataset or xarray.DataArray
         Variables on the axes ``([time,] y, x)``, as `read_grid` and ``predict_grid`` give.
+        A Dask-backed map is computed and written chunk by chunk.
     path : path
         Ends in ``.nc`` for CF NetCDF, in ``.zarr`` for the same as a Zarr folder, or in ``.tif``
         for a GeoTIFF with one float32 band for each variable and time, named like
@@ -35,6 +40,17 @@ def write_grid(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str])
         If the file cannot be written, or its format cannot hold the map.
     """
     target = check_destination(path, GRID_SUFFIXES)
+    dataset, crs = prepared(dataset, target)
+    if target.suffix.lower() in NETCDF_SUFFIXES:
+        _write_netcdf(as_cf(dataset, crs), target)
+    elif target.suffix.lower() == ".zarr":
+        _write_zarr(as_cf(dataset, crs), target)
+    else:
+        _write_geotiff(dataset, crs, target)
+
+
+def prepared(dataset: xr.Dataset | xr.DataArray, target: Path) -> tuple[xr.Dataset, CRS | None]:
+    """Check a map, and return it as every format takes it, with its CRS."""
     if isinstance(dataset, xr.DataArray):
         dataset = dataset.to_dataset(name=dataset.name or "value")
     if not {"x", "y"} <= set(dataset.indexes) or not dataset.data_vars:
@@ -49,15 +65,11 @@ def write_grid(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str])
             flags = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "false true"}
             # A comparison inherits the units of what was compared.
             data.attrs = flags | {key: v for key, v in data.attrs.items() if key != "units"}
-    if target.suffix.lower() in NETCDF_SUFFIXES:
-        _write_netcdf(_as_cf(dataset, crs), target)
-    elif target.suffix.lower() == ".zarr":
-        _write_zarr(_as_cf(dataset, crs), target)
-    else:
-        _write_geotiff(dataset, crs, target)
+    return dataset, crs
 
 
-def _as_cf(dataset: xr.Dataset, crs: CRS | None) -> xr.Dataset:
+def as_cf(dataset: xr.Dataset, crs: CRS | None) -> xr.Dataset:
+    """Add what the CF conventions ask for."""
     dataset = dataset if crs is None else with_crs(dataset, crs)
     dataset = dataset.assign_attrs(Conventions="CF-1.9")
     for data in dataset.data_vars.values():
@@ -76,7 +88,19 @@ def _as_cf(dataset: xr.Dataset, crs: CRS | None) -> xr.Dataset:
     return dataset
 
 
+@contextmanager
+def netcdf_errors() -> Iterator[None]:
+    """Report a full disk as an `OSError`, which the NetCDF library does not."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(str(error)) from error
+
+
 def _write_zarr(dataset: xr.Dataset, target: Path) -> None:
+    for name, data in dataset.data_vars.items():
+        if data.chunks:  # Zarr's chunks are all of one size.
+            dataset[name] = data.chunk({dim: max(sizes) for dim, sizes in data.chunksizes.items()})
     with atomic_path(target) as temporary:
         # Version 2 is the one that GDAL and older readers open too.
         dataset.to_zarr(temporary, mode="w-", zarr_format=2, consolidated=True)
@@ -85,75 +109,36 @@ def _write_zarr(dataset: xr.Dataset, target: Path) -> None:
 def _write_netcdf(dataset: xr.Dataset, target: Path) -> None:
     for data in dataset.data_vars.values():
         data.encoding.update(zlib=data.ndim > 1, complevel=1)
-    with atomic_path(target) as temporary:
-        try:
-            dataset.to_netcdf(temporary, engine="netcdf4")
-        except RuntimeError as error:  # How the NetCDF library reports a full disk.
-            raise OSError(str(error)) from error
+        if data.chunks:
+            data.encoding["chunksizes"] = tuple(map(max, data.chunks))
+    with atomic_path(target) as temporary, netcdf_errors():
+        dataset.to_netcdf(temporary, engine="netcdf4")
 
 
 def _write_geotiff(dataset: xr.Dataset, crs: CRS | None, target: Path) -> None:
-    import rasterio  # Slow to load, and NetCDF does without it.
-
-    dataset = dataset.sortby(["x", "y"])
-    x, y = dataset["x"].to_numpy(), dataset["y"].to_numpy()
-    bands = _bands(dataset, target)
-    if len(bands) > _TIFF_BANDS or x.size == y.size == 1:
-        raise InputError(
-            f"Cannot write {target}: a GeoTIFF needs two cells or more, to tell their size, "
-            f"and at most {_TIFF_BANDS} bands. Write NetCDF (.nc) instead."
-        )
-    x_edges, y_edges = cell_edges(x, y), cell_edges(y, x)
-    width, height = np.ptp(x_edges) / x.size, np.ptp(y_edges) / y.size
-    for edges, size in ((x_edges, width), (y_edges, height)):
-        if np.abs(edges - edges[0] - size * np.arange(edges.size)).max() > 0.05 * size:
-            raise InputError(
-                f"Cannot write {target}: the cells are unevenly spaced, which a GeoTIFF "
-                "cannot hold. Write NetCDF (.nc) instead."
-            )
-    profile = {
-        "driver": "GTiff",
-        "width": x.size,
-        "height": y.size,
-        "count": len(bands),
-        "dtype": "float32",
-        "nodata": np.nan,
-        "crs": None if crs is None else crs.to_wkt(),
-        "transform": rasterio.Affine(width, 0, x_edges[0], 0, -height, y_edges[-1]),
-        "compress": "deflate",
-        "interleave": "band",
-        "bigtiff": "if_safer",
-    }
-    # GDAL only logs a failed write to disk, so it writes to memory and Python to the disk.
-    with rasterio.MemoryFile() as memory:
-        with memory.open(**profile) as raster:
-            raster.update_tags(**{str(key): value for key, value in dataset.attrs.items()})
-            for band, (name, data) in enumerate(bands, 1):
-                raster.write(data.to_numpy()[::-1].astype(np.float32), band)
-                raster.set_band_description(band, name)
-                raster.set_band_unit(band, str(data.attrs.get("units", "")))
-                tags = data.attrs.keys() & {"flag_values", "flag_meanings", "standard_name"}
-                raster.update_tags(band, **{key: data.attrs[key] for key in tags})
-        with atomic_path(target) as temporary:
-            temporary.write_bytes(memory.getbuffer())
+    for axis in ("x", "y"):
+        if dataset.indexes[axis].is_monotonic_decreasing:
+            dataset = dataset.isel({axis: slice(None, None, -1)})
+        elif not dataset.indexes[axis].is_monotonic_increasing:
+            dataset = dataset.sortby(axis)
+    shape = shape_of(dataset)
+    block = 1, min(shape[1], _TIFF_SIDE), min(shape[2], _TIFF_SIDE)
+    with atomic_path(target) as path, open_geotiff(dataset, crs, block, path, target) as write:
+        layers = dataset[[name for name, data in dataset.items() if data.ndim]]
+        tiles = _chunks(layers)
+        for tile in track(tiles, "Writing", len(tiles)) if len(tiles) > 1 else tiles:
+            box = dict(zip(("time", "y", "x"), tile, strict=True))
+            part = layers.isel(box, missing_dims="ignore").compute()
+            write(tile, {str(n): v.values.reshape(-1, *tile.shape[1:]) for n, v in part.items()})
 
 
-def _bands(dataset: xr.Dataset, target: Path) -> list[tuple[str, xr.DataArray]]:
-    """Each variable at each time, under the name that `read_grid` takes apart again."""
-    bands = []
-    for name, data in dataset.data_vars.items():
-        if data.dims == ("y", "x"):
-            dated = "time" in data.coords
-            bands.append((f"{name} {_date(data)}" if dated else str(name), data))
-        elif data.dims == ("time", "y", "x"):
-            bands += [(f"{name} {_date(step)}", step) for step in data]
-        elif data.ndim:
-            raise InputError(
-                f"Cannot write {target}: {name!r} has the dimensions {data.dims}, and a GeoTIFF "
-                "holds only ([time,] y, x). Write NetCDF (.nc) instead."
-            )
-    return bands
-
-
-def _date(step: xr.DataArray) -> str:
-    return pd.Timestamp(step["time"].to_numpy()[()]).isoformat().removesuffix("T00:00:00")
+def _chunks(dataset: xr.Dataset) -> list[Tile]:
+    """Return a lazy map's chunks, so that each is computed once; or else the whole map."""
+    is_lazy = any(data.chunks for data in dataset.values())
+    chunks = dataset.unify_chunks().chunksizes if is_lazy else {}
+    edges = (
+        np.cumsum([0, *chunks.get(dim, [size])]).tolist()
+        for dim, size in zip(("time", "y", "x"), shape_of(dataset), strict=True)
+    )
+    spans = ([slice(*ends) for ends in pairwise(axis)] for axis in edges)
+    return [Tile(*box) for box in product(*spans)]

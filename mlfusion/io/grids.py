@@ -24,7 +24,8 @@ GridSources = GridSource | Sequence[GridSource] | Mapping[str, GridSource] | Non
 
 # The widest window read so far for each cut grid. It is a cache, and so no part of a model.
 _widened: WeakKeyDictionary[Grid, Grid] = WeakKeyDictionary()
-_widening = threading.Lock()
+# Held to read or write while other threads run, since the NetCDF library is not safe on threads.
+file_lock = threading.Lock()
 
 
 def read_grid(
@@ -122,7 +123,7 @@ def covering(grid: Grid, window: Window) -> Grid:
             f"The saved model holds grid {grid.name!r} only around its sensors, and these places "
             "need more of it. Give its file again with --grid (with_data(grids=) in Python)."
         )
-    with _widening:
+    with file_lock:
         wider = _widened.get(grid, grid)
         if not window.is_held_by(wider):
             wider = _widened[grid] = _read_again(grid, grid.cut.source, window)

@@ -20,21 +20,42 @@ from mlfusion.core.grid import Grid
 from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import open_grids
 from mlfusion.io.polygons import Polygon, read_polygons
+from mlfusion.io.raster_cells import is_lazy, large_file_cells, lazy_cells
 
 MOST_CELLS = 50_000_000
 _CROPPED_ABOVE = 4_000_000
-_BLOCK_CELLS = 1_000_000
+_BLOCK_CELLS = 250_000
 _MARGIN = 0.1
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """Ascending cell centres, their CRS, and which cells of shape (ny, nx) are wanted."""
+    """Ascending cell centres, their CRS, and which cells of shape (ny, nx) are wanted.
+
+    If `wanted` is a Dask array, the `polygons` of a mask have yet to be applied to it.
+    """
 
     x: Floats
     y: Floats
     crs: CRS | None
-    wanted: Mask | None = None
+    wanted: Any = None
+    polygons: Sequence[Polygon] = ()
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the wanted cells are yet to be computed."""
+        return not isinstance(self.wanted, np.ndarray | None)
+
+    def within(self, rows: slice, columns: slice) -> Mask:
+        """Mark the cells of a box that are wanted, and whose centres lie in any of the polygons."""
+        x, y = self.x[columns], self.y[rows]
+        inside = np.full((len(y), len(x)), not self.polygons)
+        if self.polygons:
+            centres = np.column_stack([axis.ravel() for axis in np.meshgrid(x, y)])
+            centres = reproject(centres, self.crs, self.polygons[0].crs)
+            for polygon in self.polygons:
+                inside |= polygon.contains(centres).reshape(inside.shape)
+        return inside if self.wanted is None else inside & self.wanted[rows, columns]
 
 
 def map_template(
@@ -59,6 +80,8 @@ def lattice_around(
     mask: Any = None,
 ) -> Lattice:
     """Lay out a map for sites of shape (n, 2), which are in the tables' CRS."""
+    if isinstance(like, Lattice):  # laid out before the fit
+        return like
     if (like is None) == (resolution is None):
         raise InputError(
             "A map needs either a raster to copy (like) or a cell size in metres (resolution). "
@@ -90,14 +113,14 @@ def _vertices(polygons: list[Polygon], projection: Projection) -> Floats:
 
 def _masked(lattice: Lattice, polygons: list[Polygon]) -> Lattice:
     """Keep the wanted cells whose centres lie in any of the polygons."""
-    inside = np.zeros((len(lattice.y), len(lattice.x)), dtype=bool)
+    outlined = replace(lattice, polygons=polygons)
+    if lattice.is_lazy:
+        return outlined
+    wanted = np.empty((len(lattice.y), len(lattice.x)), dtype=bool)
     n_rows = max(1, _BLOCK_CELLS // len(lattice.x))
     for first in range(0, len(lattice.y), n_rows):
-        x, y = np.meshgrid(lattice.x, lattice.y[first : first + n_rows])
-        centres = reproject(np.column_stack([x.ravel(), y.ravel()]), lattice.crs, polygons[0].crs)
-        for polygon in polygons:
-            inside[first : first + n_rows] |= polygon.contains(centres).reshape(x.shape)
-    wanted = inside if lattice.wanted is None else inside & lattice.wanted
+        rows = slice(first, first + n_rows)
+        wanted[rows] = outlined.within(rows, slice(None))
     if not wanted.any():
         raise InputError(
             "The mask holds the centre of no cell of the map. Check that it is of this area, "
@@ -114,18 +137,16 @@ def _copied(like: Any, projection: Projection, outline: Floats | None) -> Lattic
             0.0, like.coords, [d for d in like.dims if d != "time"], attrs=like.attrs
         )
     window = None if outline is None else Window(outline, projection.crs)
-    source = {"like": like} if isinstance(like, xr.DataArray) else like
-    grids = list(open_grids(source, window).values())
-    first = grids[0]
+    first, wanted = _cells(like, window)
     if projection.crs is None and first.crs is not None:
         raise InputError(
             f"The raster to copy is in {first.crs.name!r}, but the sensors' CRS is not given. "
             "Give it with --crs (crs= in Python)."
         )
-    # A cell is masked only if it never has a value: a cloud is no reason to leave it out.
-    shape = first.values.shape[-2:]
-    layers = [g.values.reshape(-1, *shape) for g in grids if g.values.shape[-2:] == shape]
-    wanted = np.any([~np.isnan(layer).all(axis=0) for layer in layers], axis=0)
+    if is_lazy(like):
+        if window is not None and wanted.size > _CROPPED_ABOVE:
+            first, wanted = _cropped(first, wanted, window)
+        return Lattice(first.x, first.y, first.crs or projection.crs, wanted)
     if not wanted.any():
         raise InputError("Every cell of the raster to copy is masked. Give one with values.")
     if window is not None:
@@ -138,6 +159,20 @@ def _copied(like: Any, projection: Projection, outline: Floats | None) -> Lattic
     return Lattice(first.x, first.y, first.crs or projection.crs, wanted)
 
 
+def _cells(like: Any, window: Window | None) -> tuple[Grid, Any]:
+    """Return a raster's cells, and which ever have a value: a cloud is no reason to drop one."""
+    cells = lazy_cells(like) if is_lazy(like) else None
+    if window is None and isinstance(like, str | os.PathLike):
+        cells = large_file_cells(like, MOST_CELLS)
+    if cells is not None:
+        return Grid.blank("like", cells.x, cells.y, cells.crs), cells.valid
+    source = {"like": like} if isinstance(like, xr.DataArray) else like
+    grids = list(open_grids(source, window).values())
+    shape = grids[0].values.shape[-2:]
+    layers = [g.values.reshape(-1, *shape) for g in grids if g.values.shape[-2:] == shape]
+    return grids[0], np.any([~np.isnan(layer).all(axis=0) for layer in layers], axis=0)
+
+
 def _framed(grid: Grid, wanted: Mask, window: Window) -> tuple[Grid, Mask]:
     """Return the cells of a masked map: all the raster's, or of a continent the mask's box."""
     whole = grid.whole
@@ -147,11 +182,15 @@ def _framed(grid: Grid, wanted: Mask, window: Window) -> tuple[Grid, Mask]:
         padded = np.zeros(whole.values.shape, dtype=bool)
         padded[np.ix_(row, column)] = wanted
         return whole, padded
+    return _cropped(grid, wanted, window)
+
+
+def _cropped(grid: Grid, wanted: Any, window: Window) -> tuple[Grid, Any]:
     rows, columns = window._replace(exact=True).cells(replace(grid, times=None))
     if rows.size < 2 or columns.size < 2 or (np.diff(columns) > 1).any():
         return grid, wanted
     cropped = Grid.blank(grid.name, grid.x[columns], grid.y[rows], grid.crs)
-    return cropped, wanted[np.ix_(rows, columns)]
+    return cropped, wanted[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
 
 
 def _regular(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level
-from mlfusion.conformal.questions import Questions
+from mlfusion.conformal.questions import MapColumns, Questions
 from mlfusion.core.arrays import Times
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
@@ -19,8 +19,9 @@ from mlfusion.core.periods import select_steps
 from mlfusion.core.provenance import describe_inputs, describe_model
 from mlfusion.core.rows import Rows
 from mlfusion.io.lattice import lattice_around
+from mlfusion.io.tiling import TiledMap
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.mapping import draw_map
+from mlfusion.models.mapping import draw_map, plan_map
 from mlfusion.models.zones import zone_means
 
 if TYPE_CHECKING:
@@ -52,7 +53,8 @@ class Maps(Questions):
         Parameters
         ----------
         like : path or xarray object, optional
-            A raster whose cells and CRS the map takes. Its masked cells stay missing.
+            A raster whose cells and CRS the map takes. Its masked cells stay missing. If it is
+            backed by Dask, so is the map, in the same chunks, and nothing is computed yet.
         time : str, timestamp or sequence of those, optional
             One time, a period ``"T1/T2"`` with both ends included, or several times. By
             default the last step of the readings.
@@ -75,8 +77,8 @@ class Maps(Questions):
             The four columns of `predict_table`, with dimensions (y, x) for one time and
             otherwise (time, y, x), and with their CRS and units.
         """
-        tables = self._tables(quantiles, exceeds)
-        return self._map(tables, like, time, resolution, extent, mask, confidence_level)
+        columns = MapColumns(self, confidence_level, quantiles, exceeds)
+        return self._map(columns, like, time, resolution, extent, mask)
 
     def predict_zones(
         self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
@@ -104,32 +106,34 @@ class Maps(Questions):
         check_mappable(self.covariates_.columns)
         return zone_means(cast("PointModel", self), source, zones, time, level)
 
-    def _map(
+    def _map(self, columns: MapColumns, *where: Any) -> xr.Dataset:
+        return draw_map(self._plan(columns, *where))
+
+    def _plan(
         self,
-        predict_table: Callable[[pd.DataFrame, float], pd.DataFrame],
+        columns: MapColumns,
         like: Any,
         time: Any,
         resolution: float | None,
         extent: Sequence[float] | None,
         mask: Any,
-        confidence_level: float,
-    ) -> xr.Dataset:
-        """Lay out a map and fill it, with this model's intervals or a calibrator's."""
+    ) -> TiledMap:
+        """Lay out a map of the `columns`, which are this model's or a calibrator's."""
         check_is_fitted(self, "readings_")
-        check_level(confidence_level)
+        check_level(columns.level)
         check_mappable(self.covariates_.columns)
         projection, sites = self.frame_.projection, self.readings_.native[self.readings_.places[0]]
-        return draw_map(
-            lambda places: predict_table(places, confidence_level),
+        inputs = self.readings_, self.covariates_.grids
+        return plan_map(
+            columns,
             lattice_around(sites, projection, like, resolution, extent, mask),
             projection.crs,
             self.steps(time) if self.frame_.timed or time is not None else None,
             units=self.units_,
-            confidence_level=confidence_level,
-        ).assign_attrs(
-            describe_model(self)
-            | describe_inputs(self.readings_, self.covariates_.grids, self.frame_.timed)
-        )
+            confidence_level=columns.level,
+            extras=columns.extras,
+            inputs=inputs,
+        ).assign_attrs(describe_model(columns.source) | describe_inputs(*inputs, self.frame_.timed))
 
     def steps(self, time: Any = None) -> Times:
         """Return the times that `predict_grid` would map for `time`, with shape (n_steps,)."""

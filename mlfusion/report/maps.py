@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from math import ceil
+
 import numpy as np
 import pandas as pd
-import rioxarray  # noqa: F401 (registers the .rio accessor)
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -16,10 +18,14 @@ from pyproj import CRS, Transformer
 
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import InputError
+from mlfusion.core.raster import Raster, raster_crs, sorted_axes
+from mlfusion.io.tiling import PICTURE_CELLS
 
 _LAYERS = ("prediction", "lower", "upper", "supported")
 _HATCH = "////"
 _PANEL_INCHES = 4.2
+_MESH_CELLS = 10_000  # Beyond these, an image is far quicker than a mesh.
+_HATCH_CELLS = 300  # along one side, which is still finer than the hatching
 
 
 def plot_map(
@@ -35,7 +41,8 @@ def plot_map(
     Parameters
     ----------
     result : Dataset of shape (y, x) or (time, y, x)
-        What ``predict_grid`` returns. Of several time steps, the last is drawn.
+        What ``predict_grid`` returns. Of several time steps, the last is drawn. A large map
+        is thinned to 800 cells a side.
     sensors : DataFrame, optional
         Columns ``x`` and ``y`` of the places to mark, such as the readings.
     crs : str or pyproj.CRS, optional
@@ -53,10 +60,11 @@ def plot_map(
     if missing := [name for name in _LAYERS if name not in result]:
         raise InputError(f"The map has no {', '.join(missing)}. Give the result of predict_grid.")
     step = result.isel(time=-1) if "time" in result.dims else result
-    map_crs = CRS(step.rio.crs) if step.rio.crs else None
+    map_crs = raster_crs(step["prediction"])
+    step = _thinned(step[list(_LAYERS)], PICTURE_CELLS).compute()
     fields = {"Prediction": step["prediction"]}
     if truth is not None:
-        fields = {"Truth": _same_step(truth, step), **fields}
+        fields = {"Truth": _thinned(_same_step(truth, step), PICTURE_CELLS), **fields}
     width = step["upper"] - step["lower"]
     panels = [(name, field, "YlGnBu", _scale(*fields.values())) for name, field in fields.items()]
     panels.append((_width_title(step), width, "magma_r", _scale(width)))
@@ -68,8 +76,7 @@ def plot_map(
     row = figure.subplots(1, len(panels), sharex=True, sharey=True)
     units = step["prediction"].attrs.get("units", "Units of the readings")
     for axes, (name, field, colours, scale) in zip(row, panels, strict=True):
-        mesh = axes.pcolormesh(*_edges(field), _cells(field), cmap=colours, norm=scale)
-        mesh.set_rasterized(True)
+        mesh = _paint(axes, field, colours, scale)
         bar = figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
         bar.set_label(units, parse_math=False)
         axes.set(title=name, aspect=aspect, facecolor="0.9")
@@ -101,13 +108,38 @@ def _same_step(truth: xr.DataArray, step: xr.Dataset) -> xr.DataArray:
         raise InputError("truth lacks the map's time step. Select the step to draw.") from error
 
 
+def _thinned(raster: Raster, most: int) -> Raster:
+    """Keep at most so many cells a side, on axes named x and y."""
+    if not {"x", "y"} <= set(raster.dims):
+        layer = raster["prediction"] if isinstance(raster, xr.Dataset) else raster
+        y, x, _ = sorted_axes(layer, "The map")
+        raster = raster.rename({y.name: "y", x.name: "x"})
+    return raster.isel({dim: np.s_[:: ceil(raster.sizes[dim] / most)] for dim in ("y", "x")})
+
+
+def _paint(axes: Axes, field: xr.DataArray, colours: str, scale: Normalize) -> ScalarMappable:
+    x, y = _edges(field)
+    is_even = all(np.allclose(np.diff(edges), edges[1] - edges[0], 1e-3, 0) for edges in (x, y))
+    if not is_even or field.size <= _MESH_CELLS:
+        return axes.pcolormesh(x, y, _cells(field), cmap=colours, norm=scale, rasterized=True)
+    return axes.imshow(
+        _cells(field),
+        cmap=colours,
+        norm=scale,
+        extent=(x[0], x[-1], y[0], y[-1]),
+        origin="lower",
+        interpolation="nearest",
+        interpolation_stage="data",
+    )
+
+
 def _cells(field: xr.DataArray) -> Floats:
-    return field.transpose(field.rio.y_dim, field.rio.x_dim).to_numpy()
+    return field.transpose("y", "x").to_numpy()
 
 
 def _edges(field: xr.DataArray) -> tuple[Floats, Floats]:
     """Return the cells' edges along x and y. A lone row or column gets square cells."""
-    x, y = (field[dim].to_numpy().astype(float) for dim in (field.rio.x_dim, field.rio.y_dim))
+    x, y = (field[dim].to_numpy().astype(float) for dim in ("x", "y"))
     spacing = np.abs([*np.diff(x), *np.diff(y), 1.0])[0]
 
     def around(centres: Floats) -> Floats:
@@ -158,6 +190,7 @@ def _label_axes(axes: Axes, crs: CRS | None) -> None:
 
 
 def _hatch_unsupported(panels: list[Axes], step: xr.Dataset) -> list[Artist]:
+    step = _thinned(step, _HATCH_CELLS)
     doubtful = _cells(step["prediction"].notnull() & (step["supported"] != 1))
     if not doubtful.any():
         return []

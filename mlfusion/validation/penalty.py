@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mlfusion.conformal.quantile import check_level
+from mlfusion.core.cluster import remote
 from mlfusion.core.errors import InputError
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.progress import reporting, track
@@ -179,7 +180,7 @@ def _curve(
 
     curve = pd.DataFrame(candidates, columns=_CANDIDATE)
     curve.insert(0, "case", case.label)
-    return curve.assign(rmse=run_threads(rmse, candidates, workers, "Trying penalties"))
+    return curve.assign(rmse=run_threads(remote(rmse), candidates, workers, "Trying penalties"))
 
 
 def _winner(curve: pd.DataFrame) -> tuple[float, int]:

@@ -18,6 +18,8 @@ from scipy.spatial.distance import cdist
 
 from mlfusion.conformal.holdout import as_scale
 from mlfusion.conformal.registry import make_calibrator
+from mlfusion.core.arrays import Floats
+from mlfusion.core.cluster import remote
 from mlfusion.core.folds import deal_units
 from mlfusion.core.rows import Rows
 from mlfusion.core.scores import interval_score
@@ -39,13 +41,18 @@ _LEAST_WITNESSES = 5
 
 def model_search(estimator: Any, sample: Sample, seed: int) -> Search:
     """Score the trees' settings by their RMSE in folds by sensor."""
-    folds = sample.folds(_MODEL_FOLDS, seed)
+    folds = list(sample.folds(_MODEL_FOLDS, seed))
+
+    @remote
+    def errors_in(number: int, settings: dict[str, Any]) -> Floats:
+        train, test = folds[number]
+        model = train.fit(estimator, **settings, n_folds=QUICK_FOLDS)
+        return model.predict(test.X) - test.rows.value
 
     def scores(settings: dict[str, Any]) -> Iterator[float]:
         errors = []
-        for train, test in folds:
-            model = train.fit(estimator, **settings, n_folds=QUICK_FOLDS)
-            errors.append(model.predict(test.X) - test.rows.value)
+        for number in range(len(folds)):
+            errors.append(errors_in(number, settings))
             yield float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
 
     return Search(model_space(estimator), scores)
@@ -67,16 +74,22 @@ def calibrator_search(name: str, model: Any, level: float, seed: int) -> Search:
     places = pd.DataFrame({"sensor": rows.unit, "time": rows.time, "x": x, "y": y})
     error, scale = rows.value - prediction, as_scale(reach)
     fold = deal_units(rows.unit, _CALIBRATOR_FOLDS, seed)
+    crs, bounds = model.crs, model.bounds_
+
+    @remote
+    def scores_in(number: int, settings: dict[str, Any]) -> Floats:
+        own = fold == number
+        calibrator = make_calibrator(name, None, crs=crs, **settings)
+        calibrator.conformalize(places[~own], error[~own], scale[~own])
+        offsets = calibrator.offsets(places[own], level, scale[own])
+        ends = prediction[own] + offsets[["lower", "upper"]].to_numpy().T
+        lower, upper = ends.clip(*bounds)
+        return interval_score(rows.value[own], lower, upper, level)
 
     def scores(settings: dict[str, Any]) -> Iterator[float]:
         parts = []
-        for own in (fold == number for number in np.unique(fold)):
-            calibrator = make_calibrator(name, None, crs=model.crs, **settings)
-            calibrator.conformalize(places[~own], error[~own], scale[~own])
-            offsets = calibrator.offsets(places[own], level, scale[own])
-            ends = prediction[own] + offsets[["lower", "upper"]].to_numpy().T
-            lower, upper = ends.clip(*model.bounds_)
-            parts.append(interval_score(rows.value[own], lower, upper, level))
+        for number in np.unique(fold):
+            parts.append(scores_in(number, settings))
             yield float(np.concatenate(parts).mean())
 
     return Search(calibrator_space(name, rows), scores)

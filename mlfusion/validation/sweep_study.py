@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import sqlite3
 import threading
@@ -19,10 +18,8 @@ from optuna.storages import BaseStorage, InMemoryStorage, RDBStorage
 from optuna.trial import FrozenTrial, TrialState
 
 from mlfusion.core.errors import InputError
-from mlfusion.core.grid import Grid
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.progress import reporting
-from mlfusion.core.rows import Rows
 from mlfusion.io.atomic import atomic_path
 
 # Raise this when the record, the digests or a trial's score change, and go on reading the old.
@@ -179,27 +176,3 @@ def _check_header(path: Path, record: dict[str, Any]) -> None:
             f"{path} holds a sweep that differs from this one in its {' and '.join(differing)}. "
             "Repeat that sweep's input to resume it, or give another folder."
         )
-
-
-def digest_rows(rows: Rows) -> str:
-    """Fingerprint readings and covariates, whatever the order of their rows and columns."""
-    table = rows.covariates.sort_index(axis=1)
-    columns = [*rows.native.T, rows.time.astype("datetime64[ms]").astype(float), rows.unit]
-    columns += [rows.value, *(getattr(table[name].array, "codes", table[name]) for name in table)]
-    numbers = np.array(columns, dtype=float)
-    return _digest(list(table), [numbers[:, np.lexsort(numbers)]])
-
-
-def digest_grid(grid: Grid) -> str:
-    """Fingerprint a grid's values and axes, wherever its file lies."""
-    times = [t.astype("datetime64[ms]") for t in (grid.times, grid.bounds) if t is not None]
-    return _digest([str(grid.categorical)], [grid.x, grid.y, *times, *grid.values])
-
-
-def _digest(names: list[str], arrays: list[np.ndarray]) -> str:
-    digest = hashlib.sha256(json.dumps(names).encode())
-    for array in arrays:
-        # One byte order and one spelling of NaN, so that every machine agrees.
-        numbers = array.astype("<f8")
-        digest.update(np.where(np.isnan(numbers), np.inf, numbers).astype("<f8").tobytes())
-    return digest.hexdigest()

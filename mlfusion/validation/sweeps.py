@@ -15,6 +15,7 @@ from sklearn.base import clone
 from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.crs import parse_crs
+from mlfusion.core.digests import digest_grid, digest_rows
 from mlfusion.core.errors import InputError
 from mlfusion.validation.settings import Settings
 from mlfusion.validation.tuning_files import make_folder, write_results
@@ -120,8 +121,8 @@ def sweep(
     tables = {"default": kept_back.predicted(tuning.fit(calibrated(estimator)), level)}
 
     record = _record(estimator, settings) | {
-        "readings": study.digest_rows(sample.rows),
-        "grids": {name: study.digest_grid(grid) for name, grid in estimator.grids.items()},
+        "readings": digest_rows(sample.rows),
+        "grids": {name: digest_grid(grid) for name, grid in estimator.grids.items()},
         "seed": seed,
     }
     folder = None if out is None else make_folder(out)

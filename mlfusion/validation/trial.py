@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.base import clone
 
 from mlfusion.conformal.questions import Questions
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.cluster import spread
 from mlfusion.core.errors import CalibrationWarning, InputError
 from mlfusion.core.progress import reporting, track
 from mlfusion.core.scores import CRPS_SHARES, covered, crps
@@ -45,26 +47,40 @@ def run_trial(
 ) -> Trial:
     """Test a model at the first of `levels`, and with more, its whole distribution."""
     places = _as_on_a_map(X, model)
-    tables, inside, importances, reads_grids = [], [], [], False
-    ranked: list[float] = []
-    for train, test in track(folds, description, len(folds)):
-        with reporting(None):
-            fitted = clone(model).fit(X.iloc[train], y.iloc[train])
-            tables.append(_predict(fitted, places.iloc[test], levels[0]))
-            inside.append(_inside(fitted, places.iloc[test], y.iloc[test], levels[1:]))
-            if levels[1:]:
-                ranked.extend(_crps(fitted, places.iloc[test], y.iloc[test]))
-        inner = point_model(fitted)
-        reads_grids = inner is not None and _reads_grids(inner)
-        if isinstance(shares := getattr(inner, "feature_importances_", None), pd.Series):
-            importances.append(shares)
+    work = partial(_test_fold, model, X, y, places, levels)
+    done = dict(track(spread(work, folds), description, len(folds)))
+    tables, inside, shares, reads_grids, scores = zip(*(done[n] for n in sorted(done)), strict=True)
+    ranked = np.concatenate(scores)
     return Trial(
         pd.concat(tables, ignore_index=True),
         pd.concat(inside, ignore_index=True),
-        pd.DataFrame(importances, dtype=float).fillna(0).mean(),
-        reads_grids,
-        float(np.mean(ranked)) if ranked else np.nan,
+        pd.DataFrame([s for s in shares if isinstance(s, pd.Series)], dtype=float).fillna(0).mean(),
+        reads_grids[-1],
+        float(ranked.mean()) if ranked.size else np.nan,
     )
+
+
+def _test_fold(
+    model: Any,
+    X: pd.DataFrame,
+    y: pd.Series,
+    places: pd.DataFrame,
+    levels: Sequence[float],
+    fold: Fold,
+) -> tuple[pd.DataFrame, pd.DataFrame, Any, bool, Floats]:
+    """Return one fold's part of each field of a `Trial`."""
+    train, test = fold
+    asked, read = places.iloc[test], y.iloc[test]
+    with reporting(None):
+        fitted = clone(model).fit(X.iloc[train], y.iloc[train])
+        inner = point_model(fitted)
+        return (
+            _predict(fitted, asked, levels[0]),
+            _inside(fitted, asked, read, levels[1:]),
+            getattr(inner, "feature_importances_", None),
+            inner is not None and _reads_grids(inner),
+            _crps(fitted, asked, read) if levels[1:] else np.zeros(0),
+        )
 
 
 def point_model(model: Any) -> PointModel | None:

@@ -6,7 +6,7 @@ import pytest
 import rioxarray
 import xarray as xr
 
-from mlfusion import FusionRegressor, InputError, read_sensors, write_grid, write_table
+from mlfusion import FusionRegressor, read_sensors, write_grid, write_table
 from mlfusion.datasets import simulate_catchment
 
 FUSE = "fuse sensors.csv --crs EPSG:32755"
@@ -141,10 +141,11 @@ def test_bad_input_exits_2_with_one_line_before_the_fit(run, monkeypatch, option
 
 
 def test_a_map_that_cannot_be_written_leaves_no_picture(run, monkeypatch):
-    def fill_disk(*_):
-        raise InputError("No room.")
+    def fill_disk(path):
+        if path.suffix == ".nc":
+            raise OSError(28, "No space left")
 
-    monkeypatch.setattr("mlfusion.cli.outputs.write_grid", fill_disk)
+    monkeypatch.setattr("mlfusion.io.atomic._flush", fill_disk)
     before = files()
     assert run(f"{FUSE} --model idw --like terrain.nc --out map.nc")[0] == 2
     assert files() == before

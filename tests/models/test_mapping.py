@@ -34,7 +34,8 @@ def test_working_memory_follows_the_block_and_not_the_map(monkeypatch):
     def working(side):
         lattice = Lattice(np.arange(side, dtype=float), np.arange(side, dtype=float), None)
         tracemalloc.start()
-        result = mapping.draw_map(predict, lattice, None, None, units=None, confidence_level=0.9)
+        plan = mapping.plan_map(predict, lattice, None, None, units=None, confidence_level=0.9)
+        result = plan.load()
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak - result.nbytes

@@ -6,13 +6,13 @@ import pandas as pd
 import pytest
 from optuna.distributions import FloatDistribution
 
+from mlfusion.core.digests import digest_rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.frame import Frame
 from mlfusion.validation import sweep_study
 from mlfusion.validation.sweep_study import (
     Search,
     best_trial,
-    digest_rows,
     open_storage,
     run_trials,
     trial_table,

@@ -22,9 +22,10 @@ from mlfusion.core.frame import Frame, coordinates
 from mlfusion.core.progress import reporting, track
 from mlfusion.core.provenance import describe_inputs, describe_model
 from mlfusion.io.lattice import lattice_around
+from mlfusion.io.tiling import TiledMap
 from mlfusion.models.base import PointModel, check_readings
 from mlfusion.models.forecast.run import Run, step_of
-from mlfusion.models.mapping import draw_map
+from mlfusion.models.mapping import draw_map, plan_map
 from mlfusion.models.newer import checked_table, joined_grids, read_rows
 
 _RESULTS = ["prediction", "lower", "upper", "supported"]
@@ -182,17 +183,30 @@ class FusionForecaster(TableEstimator):
         confidence_level: float = 0.9,
     ) -> xr.Dataset:
         """Forecast a map for each step of the horizon; see `FusionRegressor.predict_grid`."""
+        return draw_map(self._plan(like, origin, resolution, extent, mask, confidence_level))
+
+    def _plan(
+        self,
+        like: Any,
+        origin: Any,
+        resolution: float | None,
+        extent: Sequence[float] | None,
+        mask: Any,
+        confidence_level: float,
+    ) -> TiledMap:
         check_level(confidence_level)
         run = self._at_origin(origin)
         run.check_mappable()
         projection, sites = run.frame.projection, np.unique(run.outlook.rows.native, axis=0)
-        return draw_map(
-            lambda places: run.elsewhere(places, confidence_level),
-            lattice_around(sites, projection, like, resolution, extent, mask),
+        lattice = lattice_around(sites, projection, like, resolution, extent, mask)
+        return plan_map(
+            run.mapper(confidence_level),
+            lattice,
             projection.crs,
             run.times,
             units=self.units_,
             confidence_level=confidence_level,
+            inputs=(run.outlook.rows, run.grids),
         ).assign_attrs(describe_model(self) | describe_inputs(run.outlook.rows, run.grids, True))
 
     def backtest(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,12 @@ class Run:
                 "Change the horizon or the origin, or leave the places' times out."
             )
         return self._map.table(rows, places, level)
+
+    def mapper(self, level: float) -> Callable[[pd.DataFrame], pd.DataFrame]:
+        """Return `elsewhere` at a level, with the map fitted here and not on every worker."""
+        self._check_ahead()
+        _ = self._map
+        return partial(self.elsewhere, level=level)
 
     def check_mappable(self) -> None:
         """Refuse a map if a known column has no grid."""
