@@ -31,7 +31,8 @@ def loss_graph(
         )
     if penalty:
         step = number_steps(steps, n_rows)
-        graph = penalty * space_edges(coordinates, step, labelled, n_neighbors)
+        graph = space_edges(coordinates, step, labelled, n_neighbors)
+        graph.data *= penalty
     if time_penalty:
         graph = graph + time_penalty * time_edges(coordinates, steps)
     return graph

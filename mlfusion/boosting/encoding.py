@@ -39,6 +39,8 @@ class TableEncoding:
             )
         self._levels: dict[Hashable, pd.Index] = {}
         self._origins: dict[Hashable, pd.Timestamp] = {}
+        if not categorical and table.columns.is_unique and all(t.kind == "f" for t in table.dtypes):
+            return
         for position, name in zip(self.positions, self.names, strict=True):
             column = _column(table, name).infer_objects()
             is_number = is_numeric_dtype(column) or is_timedelta64_dtype(column)
@@ -52,6 +54,19 @@ class TableEncoding:
     def feature_types(self) -> list[str]:
         """XGBoost's letter for each encoded column: ``c`` for a category, else ``q``."""
         return ["c" if len(self._levels.get(name, ())) else "q" for name in self.names]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the columns are unnamed numbers, so that an array needs no encoding."""
+        return not (self._levels or self._origins) and self.names == list(range(len(self.names)))
+
+    def encode_array(self, array: np.ndarray) -> Floats:
+        """Return the features of an array that has the training table's columns, in order."""
+        if self.is_plain and array.dtype.kind == "f" and array.shape[1] == len(self.names):
+            matrix = np.ascontiguousarray(array, dtype=np.float32)
+            if not np.isinf(matrix).any():
+                return matrix
+        return self.encode(pd.DataFrame(array[:, self.positions], columns=self.names))
 
     def encode(self, table: pd.DataFrame) -> Floats:
         """Return the features of a table, matched by name, with NaN where missing."""

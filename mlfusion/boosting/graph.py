@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from mlfusion.boosting.site_lists import listed_neighbours
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
 
@@ -56,7 +57,7 @@ def neighbour_graph(
     points = checked_coordinates(coordinates)
     n_rows = len(points)
     step = number_steps(steps, n_rows)
-    place, places = pd.factorize(points[:, 0] + 1j * points[:, 1])
+    place, places = pd.factorize(np.ascontiguousarray(points).view(complex)[:, 0])
 
     key = step * len(places) + place
     order = np.argsort(key, kind="stable")
@@ -71,7 +72,10 @@ def neighbour_graph(
     is_searched = twin == np.arange(len(twin))
     searched = order[np.repeat(is_searched, sizes)]
     spacing = np.hypot(np.ptp(places.real), np.ptp(places.imag)) / np.sqrt(sizes.max())
-    edges = _edges(points[searched], step[searched], n_neighbors, eps=1e-3 * max(spacing, 1.0))
+    sites, eps = np.column_stack([places.real, places.imag]), 1e-3 * max(spacing, 1.0)
+    edges = _edges(sites, place[searched], step[searched], n_neighbors, eps)
+    if np.array_equal(searched, np.arange(n_rows)):
+        return edges
 
     # How far each row stands, in sorted order, from its counterpart among the searched rows.
     searched_starts = np.cumsum(sizes * is_searched) - sizes
@@ -136,26 +140,41 @@ def _refuse_crowds(sorted_key: Integers, points: Floats, order: Integers) -> Non
         )
 
 
-def _edges(points: Floats, step: Integers, n_neighbors: int, eps: float) -> sparse.csr_array:
-    """Search all steps with one tree, by stacking them further apart than any two places."""
-    n_rows = len(points)
+def _edges(
+    sites: Floats, site: Integers, step: Integers, n_neighbors: int, eps: float
+) -> sparse.csr_array:
+    """Return the graph of rows that are sorted by step and then by site."""
+    rows, columns, lengths, left_over = listed_neighbours(sites, site, step, n_neighbors, _TIE)
+    if left_over.any():
+        kept = np.flatnonzero(np.isin(step, step[left_over])).astype(np.int32)
+        pending = np.flatnonzero(left_over[kept])
+        row, column, length = _search(sites[site[kept]], step[kept], pending, n_neighbors)
+        rows, columns = np.append(rows, kept[row]), np.append(columns, kept[column])
+        lengths = np.append(lengths, length)
+    weights = 1 / (lengths + eps)
+    weights /= (2 * np.bincount(rows, weights))[rows]
+    half = sparse.csr_array((weights, (rows, columns)), shape=(len(site), len(site)))
+    return half + half.T
+
+
+def _search(
+    points: Floats, step: Integers, pending: Integers, n_neighbors: int
+) -> tuple[np.ndarray, ...]:
+    """Return the rows, columns and lengths of the edges that the `pending` rows choose.
+
+    One tree serves all steps, which are stacked further apart than any two places.
+    """
     reach = 2 * np.ptp(points) + 1
     stacked = np.column_stack([points, 2 * reach * step])
     tree = KDTree(stacked, balanced_tree=False, compact_nodes=False)
 
     chosen = []
-    pending = np.arange(n_rows, dtype=np.int32)
     width = n_neighbors + 2  # the row itself, its neighbours, and one more to reveal a tie
     while pending.size:
         distance, other = tree.query(stacked[pending], k=width, distance_upper_bound=reach)
         near = distance <= np.minimum(distance[:, [n_neighbors]] + _TIE, reach)
         tied = near[:, -1].copy()
         near &= ~tied[:, None] & (other != pending[:, None])
-        rows = np.repeat(pending, near.sum(axis=1))
-        chosen.append((rows, other[near].astype(np.int32), 1 / (distance[near] + eps)))
+        chosen.append((np.repeat(pending, near.sum(axis=1)), other[near], distance[near]))
         pending, width = pending[tied], 2 * width
-
-    rows, columns, weights = map(np.concatenate, zip(*chosen, strict=True))
-    weights /= 2 * np.bincount(rows, weights)[rows]
-    half = sparse.csr_array((weights, (rows, columns)), shape=(n_rows, n_rows))
-    return half + half.T
+    return tuple(map(np.concatenate, zip(*chosen, strict=True)))

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numba import njit
 from scipy import sparse
 from xgboost import DMatrix
 
-from mlfusion.boosting.graph import laplacian
 from mlfusion.boosting.pixels import PixelTerm
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
@@ -30,7 +30,7 @@ class LaplacianObjective:
     target, weight : ndarray of shape (n,)
         ``y`` and ``v``. A row of weight zero is held only by its neighbours.
     graph : sparse array of shape (n, n)
-        Symmetric weights of the edges between rows.
+        Symmetric weights of the edges between rows, with an empty diagonal.
     penalty : float
         The weight of the graph term, which has no units.
     pixels : sequence of PixelTerm
@@ -49,29 +49,54 @@ class LaplacianObjective:
         self.weight = weight
         self.pixels = pixels
         # The loss is quadratic, so each gradient is one sparse product with a fixed matrix.
-        self._curvature = sparse.diags_array(weight, format="csr") + 2 * penalty * laplacian(graph)
+        self._graph, self._coupling = graph, 2.0 * penalty
+        self._diagonal = weight + self._coupling * (graph @ np.ones(len(weight)))
+        # Unsigned indices spare the compiled loop a test for negative ones.
+        self._starts, self._columns = (
+            index.view(f"u{index.itemsize}") for index in (graph.indptr, graph.indices)
+        )
         self._pull = weight * target
-        self.hessian = self._curvature.diagonal().astype(np.float32)
+        self.hessian = self._diagonal.astype(np.float32)
         for term in pixels:
             self.hessian[term.nodes] += term.node_weight
 
     def loss(self, prediction: Floats) -> float:
         """Return the loss of one prediction for each row."""
-        quadratic = prediction @ (self._curvature @ prediction) / 2
+        curved = self._diagonal * prediction - self._coupling * (self._graph @ prediction)
+        quadratic = prediction @ curved / 2
         quadratic += sum(term.loss(prediction) for term in self.pixels)
         return float(quadratic - self._pull @ (prediction - self.target / 2))
 
-    def gradient(self, prediction: Floats) -> Floats:
+    def gradient(self, prediction: Floats, dtype: type = float) -> Floats:
         """Return ``v (f - y) + 2 penalty L f``, plus the pixels' pull on their nodes."""
-        gradient = self._curvature @ prediction
-        gradient -= self._pull
+        gradient: Floats = np.empty(len(self._pull), float if self.pixels else dtype)
+        edges = self._starts, self._columns, self._graph.data
+        _fill_gradient(*edges, self._coupling, self._diagonal, self._pull, prediction, gradient)
         for term in self.pixels:
             gradient[term.nodes] += term.node_weight * term.misfit(prediction)
-        return gradient
+        return gradient.astype(dtype, copy=False)
 
     def __call__(self, prediction: Floats, _: DMatrix) -> tuple[Floats, Floats]:
         """Return the gradient and the Hessian's diagonal, as ``xgboost.train`` asks."""
-        return self.gradient(prediction).astype(np.float32), self.hessian
+        return self.gradient(prediction, np.float32), self.hessian
+
+
+@njit(cache=True, nogil=True)
+def _fill_gradient(
+    starts: Integers,
+    columns: Integers,
+    weights: Floats,
+    coupling: float,
+    diagonal: Floats,
+    pull: Floats,
+    prediction: Floats,
+    out: Floats,
+) -> None:
+    for row in range(len(out)):
+        around = 0.0
+        for edge in range(starts[row], starts[row + 1]):
+            around += weights[edge] * prediction[columns[edge]]
+        out[row] = diagonal[row] * prediction[row] - coupling * around - pull[row]
 
 
 class StepSampler:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mlfusion.boosting.checks import categorical_positions, check_settings, per_row, row_weights
 from mlfusion.boosting.edges import loss_graph
 from mlfusion.boosting.encoding import TableEncoding
+from mlfusion.boosting.forest import forest_of
 from mlfusion.boosting.graph import number_steps
 from mlfusion.boosting.objective import LaplacianObjective, StepSampler
 from mlfusion.boosting.pixels import Pixels, PixelTerm, as_products
@@ -164,9 +165,10 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         """
         check_settings(vars(self))
         if isinstance(X, pd.DataFrame):
-            table = validate_data(self, X, skip_check_array=True)
+            table, array = validate_data(self, X, skip_check_array=True), None
         else:
-            table = pd.DataFrame(validate_data(self, X, ensure_all_finite="allow-nan"), copy=False)
+            array = validate_data(self, X, ensure_all_finite="allow-nan")
+            table = pd.DataFrame(array, copy=False)
         products = as_products(pixels)
         joined = self.penalty > 0 or self.time_penalty > 0 or bool(products)
         readings = per_row("y", column_or_1d(y, warn=True), len(table), allow_nan=joined)
@@ -202,7 +204,7 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
                 objective = StepSampler(objective, step, self.subsample, seed)
         self.pixel_gains_ = np.array([term.gain / scale for term in terms])
         data = xgboost.QuantileDMatrix(
-            self._encoding.encode(table),
+            self._encoding.encode(table) if array is None else self._encoding.encode_array(array),
             label=target,
             weight=weight if sample_weight is not None and labelled.all() else None,
             feature_types=self._encoding.feature_types,
@@ -229,11 +231,7 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
             Predictions in the units of ``y``.
         """
         check_is_fitted(self, "booster_")
-        if not isinstance(X, pd.DataFrame):
-            array = validate_data(self, X, reset=False, ensure_all_finite="allow-nan")
-            X = pd.DataFrame(array[:, self._encoding.positions], columns=self._encoding.names)
-        standardised = self.booster_.inplace_predict(self._encoding.encode(X))
-        return self.target_mean_ + self.target_scale_ * standardised.astype(float).reshape(-1)
+        return self.target_mean_ + self.target_scale_ * self._standardised(X)
 
     @property
     def feature_importances_(self) -> Floats:
@@ -250,6 +248,21 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    def _standardised(self, X: pd.DataFrame | ArrayLike) -> Floats:
+        forest = forest_of(self.booster_)
+        # A map's tiles are read in place. Whatever the trees refuse meets the checks below.
+        is_plain = self._encoding.is_plain
+        if forest and is_plain and _is_matrix(X) and (total := forest.predict(X)) is not None:
+            return total
+        if isinstance(X, pd.DataFrame):
+            matrix = self._encoding.encode(X)
+        else:
+            array = validate_data(self, X, reset=False, ensure_all_finite="allow-nan")
+            matrix = self._encoding.encode_array(array)
+        if forest and (total := forest.predict(matrix)) is not None:
+            return total
+        return self.booster_.inplace_predict(matrix).astype(float).reshape(-1)
+
     def _booster_settings(self, seed: int, subsample: float) -> dict[str, Any]:
         return {
             "objective": "reg:squarederror",
@@ -265,3 +278,7 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
             "seed": seed,
             "nthread": 0 if self.n_jobs is None else effective_n_jobs(self.n_jobs),
         }
+
+
+def _is_matrix(X: object) -> TypeGuard[np.ndarray]:
+    return type(X) is np.ndarray and X.ndim == 2 and len(X) > 0 and X.dtype in ("f4", "f8")

@@ -39,6 +39,21 @@ def test_a_layout_repeated_in_interleaved_steps_has_the_same_edges():
     )
 
 
+@pytest.mark.parametrize("lattice", [False, True])
+@pytest.mark.parametrize("n_neighbors", [1, 4])
+def test_a_different_subset_of_the_sites_in_each_step(lattice, n_neighbors):
+    random = np.random.default_rng(0)
+    sites = 100.0 * (random.integers(0, 9, (70, 2)) if lattice else random.uniform(0, 9, (70, 2)))
+    # In the thin steps, a site's list of its nearest runs out.
+    steps, site = np.nonzero(random.random((12, 70)) < np.tile([0.9, 0.9, 0.9, 0.08], 3)[:, None])
+    order = random.permutation(len(site))
+    points, steps = sites[site[order]], steps[order]
+    np.testing.assert_allclose(
+        neighbour_graph(points, steps, n_neighbors).toarray(),
+        dense_graph(points, steps, n_neighbors),
+    )
+
+
 def test_replicates_get_a_finite_weight_however_close():
     exact, near = (
         neighbour_graph([[0, 0], [gap, 0], [1000, 0], [0, 1000]]).toarray() for gap in (0, 1e-9)
