@@ -68,7 +68,7 @@ class Kernel:
         without: Integers | None = None,
     ) -> Band:
         """Return the intervals of places at one step, each `without` one unit's scores."""
-        from mlfusion.conformal import search  # Numba is slow to import.
+        from mlfusion.conformal import places  # Numba is slow to import.
 
         overall = pool.half_width(level)
         band = Band.everywhere(overall, len(xy), supported=False)
@@ -76,27 +76,24 @@ class Kernel:
         if not kept.size:
             return band
         _, first, site = np.unique(residuals.site[kept], return_index=True, return_inverse=True)
-        table = search.tabulate(residuals.score[kept], site, weight, len(first))
-        count = pool.count if self.by_sensor == pool.by_sensor else len(pool.score)
-        for tile, kernels in self.in_space(xy, residuals.xy[kept[first]]):
-            if without is not None:
-                kernels *= without[tile, None] != residuals.unit[kept[first]]
-            # No weight exceeds one, so their sum never exceeds Kish's effective sample size,
-            # and unlike it, falls to nothing far from every sensor.
-            total = kernels @ table[3][-1]
-            size = np.maximum(total, np.finfo(float).tiny)
-            trust = size / (size + self.shrinkage)
-            centre = np.zeros(len(total))
-            if self.bias:
-                centre = trust * search.quantiles(table, kernels, total / 2)
-            # The target's own score is one more witness; the global part has counted its share.
-            share = level * (1 + trust / np.minimum(size + self.shrinkage, count))
-            local = search.radii(table, kernels, centre, share * size)
-            usable = np.isfinite(local) & (total > 0)
-            band.centre[tile] = np.where(usable, centre, 0)
-            if np.isfinite(overall):
-                band.half_width[tile] += trust * (np.where(usable, local, overall) - overall)
-            band.supported[tile] = usable & (total >= _LEAST_WEIGHT)
+        score, sources = residuals.score[kept], kept[first]
+        total, trust, centre, local = places.localise(
+            places.tabulate(score if self.bias else abs(score), site, weight, len(first)),
+            np.array(xy, dtype=float, order="C"),
+            np.array(residuals.xy[sources].T, dtype=float, order="C"),
+            residuals.unit[sources].astype(np.int64),
+            np.array(() if without is None else without, dtype=np.int64),
+            float(self.space),
+            float(self.shrinkage),
+            bool(self.bias),
+            float(level),
+            float(pool.count if self.by_sensor == pool.by_sensor else len(pool.score)),
+        )
+        usable = np.isfinite(local)
+        band.centre[:] = np.where(usable, centre, 0)
+        if np.isfinite(overall):
+            band.half_width[:] += trust * (np.where(usable, local, overall) - overall)
+        band.supported[:] = usable & (total >= _LEAST_WEIGHT)
         return band
 
 

@@ -16,7 +16,7 @@ from mlfusion.conformal import (
     SensorCalibrator,
     SpaceTimeCalibrator,
     conformal_quantile,
-    search,
+    places,
     weighted_quantile,
 )
 from mlfusion.conformal.registry import CALIBRATORS, make_calibrator
@@ -38,21 +38,34 @@ def covered(offsets, error):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_bisection_equals_sort_and_sum(seed):
+def test_bisection_equals_sort_and_sum(seed, monkeypatch):
+    monkeypatch.setattr(places, "_ENTRIES", 2 ** (seed % 11))  # from coarse tables to full ones
     rng = np.random.default_rng(seed)
     m, n_sites = rng.integers(1, 90), rng.integers(1, 12)
     score = rng.normal(size=m).round(seed % 3)  # with ties
     site, weight = rng.integers(n_sites, size=m), rng.random(m)
     kernels, centres, level = rng.random((20, n_sites)), rng.normal(size=20), rng.uniform(0.1, 0.95)
-    table, weights = search.tabulate(score, site, weight, n_sites), kernels[:, site] * weight
+    kernels[:, 1:] *= rng.random((20, n_sites - 1)) < 0.7
+    table, weights = places.tabulate(score, site, weight, n_sites), kernels[:, site] * weight
     needed = level * (weights.sum(axis=1) + 1)
     plain = [weighted_quantile(score, level, w, own_weight=1) for w in weights]
     about = [
         weighted_quantile(abs(score - centre), level, w, own_weight=1)
         for centre, w in zip(centres, weights, strict=True)
     ]
-    np.testing.assert_array_equal(search.quantiles(table, kernels, needed), plain)
-    np.testing.assert_array_equal(search.radii(table, kernels, centres, needed), about)
+    assert [places.quantile(table, *row) for row in zip(kernels, needed, strict=True)] == plain
+    rows = zip(kernels, centres, needed, strict=True)
+    assert [places.radius(table, *row) for row in rows] == about
+
+
+def test_the_compiled_kernel_is_gaussian_from_one_down_to_nothing():
+    sites, kernel = (
+        np.array([[*np.linspace(0, 3400, 500), 1e4, 1e200], np.zeros(502)]),
+        np.ones(502),
+    )
+    places._weigh(0.0, 0.0, sites, 100.0, kernel)
+    np.testing.assert_allclose(kernel[:-2], np.exp(-0.5 * (sites[0, :-2] / 100) ** 2), rtol=1e-12)
+    assert kernel[[0, -2, -1]].tolist() == [1, 0, 0]
 
 
 def test_stlscp_follows_its_formulas():
