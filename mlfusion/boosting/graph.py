@@ -89,11 +89,6 @@ def neighbour_graph(
     )
 
 
-def laplacian(graph: sparse.csr_array) -> sparse.csr_array:
-    """Return ``L = diag(W 1) - W``, for which ``f'Lf`` is half of ``sum W_ij (f_i - f_j)^2``."""
-    return sparse.diags_array(graph.sum(axis=1), format="csr") - graph
-
-
 def number_steps(steps: ArrayLike | None, n_rows: int) -> Integers:
     """Turn labels of time steps into the numbers 0, 1, ... in ascending order of label."""
     if steps is None:
@@ -103,6 +98,10 @@ def number_steps(steps: ArrayLike | None, n_rows: int) -> Integers:
         raise InputError(
             f"steps has shape {labels.shape} for {n_rows} rows. Give one time step for each row."
         )
+    if isinstance(labels, np.ndarray) and labels.dtype == np.intp:
+        offset = labels - labels.min()
+        if offset.min() == 0 and offset.max() < n_rows:  # Counting is quicker than hashing.
+            return (np.cumsum(np.bincount(offset) > 0) - 1)[offset]
     numbers, _ = pd.factorize(labels, sort=True)
     if numbers.min() < 0:
         raise InputError(

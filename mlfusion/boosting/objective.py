@@ -30,7 +30,7 @@ class LaplacianObjective:
     target, weight : ndarray of shape (n,)
         ``y`` and ``v``. A row of weight zero is held only by its neighbours.
     graph : sparse array of shape (n, n)
-        Symmetric weights of the edges between rows, with an empty diagonal.
+        Symmetric weights of the edges between rows.
     penalty : float
         The weight of the graph term, which has no units.
     pixels : sequence of PixelTerm
@@ -49,54 +49,63 @@ class LaplacianObjective:
         self.weight = weight
         self.pixels = pixels
         # The loss is quadratic, so each gradient is one sparse product with a fixed matrix.
-        self._graph, self._coupling = graph, 2.0 * penalty
-        self._diagonal = weight + self._coupling * (graph @ np.ones(len(weight)))
-        # Unsigned indices spare the compiled loop a test for negative ones.
-        self._starts, self._columns = (
-            index.view(f"u{index.itemsize}") for index in (graph.indptr, graph.indices)
-        )
-        self._pull = weight * target
-        self.hessian = self._diagonal.astype(np.float32)
+        # A flat list of edges, since rows of uneven length defeat the branch predictor.
+        self._edges = _each_edge_once(graph.indptr, graph.indices, graph.data, 2.0 * penalty)
+        self.hessian = (weight + 2 * penalty * (graph @ np.ones(len(weight)))).astype(np.float32)
         for term in pixels:
             self.hessian[term.nodes] += term.node_weight
 
     def loss(self, prediction: Floats) -> float:
         """Return the loss of one prediction for each row."""
-        curved = self._diagonal * prediction - self._coupling * (self._graph @ prediction)
-        quadratic = prediction @ curved / 2
-        quadratic += sum(term.loss(prediction) for term in self.pixels)
-        return float(quadratic - self._pull @ (prediction - self.target / 2))
+        one, other, stiffness = self._edges
+        twice = self.weight @ (prediction - self.target) ** 2
+        twice += stiffness @ (prediction[one] - prediction[other]) ** 2
+        return float(twice / 2 + sum(term.loss(prediction) for term in self.pixels))
 
-    def gradient(self, prediction: Floats, dtype: type = float) -> Floats:
+    def gradient(self, prediction: Floats) -> Floats:
         """Return ``v (f - y) + 2 penalty L f``, plus the pixels' pull on their nodes."""
-        gradient: Floats = np.empty(len(self._pull), float if self.pixels else dtype)
-        edges = self._starts, self._columns, self._graph.data
-        _fill_gradient(*edges, self._coupling, self._diagonal, self._pull, prediction, gradient)
+        gradient = _gradient(prediction, self.target, self.weight, *self._edges)
         for term in self.pixels:
             gradient[term.nodes] += term.node_weight * term.misfit(prediction)
-        return gradient.astype(dtype, copy=False)
+        return gradient
 
     def __call__(self, prediction: Floats, _: DMatrix) -> tuple[Floats, Floats]:
         """Return the gradient and the Hessian's diagonal, as ``xgboost.train`` asks."""
-        return self.gradient(prediction, np.float32), self.hessian
+        return self.gradient(prediction).astype(np.float32), self.hessian
 
 
 @njit(cache=True, nogil=True)
-def _fill_gradient(
-    starts: Integers,
-    columns: Integers,
-    weights: Floats,
-    coupling: float,
-    diagonal: Floats,
-    pull: Floats,
-    prediction: Floats,
-    out: Floats,
-) -> None:
-    for row in range(len(out)):
-        around = 0.0
+def _each_edge_once(
+    starts: Integers, columns: Integers, weights: Floats, factor: float
+) -> tuple[Integers, Integers, Floats]:
+    """Return the two ends of each edge of a symmetric graph, and its weight times `factor`."""
+    one, other = np.empty(len(columns), np.uint32), np.empty(len(columns), np.uint32)
+    stiffness, used = np.empty(len(columns)), 0
+    for row in range(len(starts) - 1):
         for edge in range(starts[row], starts[row + 1]):
-            around += weights[edge] * prediction[columns[edge]]
-        out[row] = diagonal[row] * prediction[row] - coupling * around - pull[row]
+            one[used], other[used], stiffness[used] = row, columns[edge], factor * weights[edge]
+            used += columns[edge] > row
+    return one[:used], other[:used], stiffness[:used]
+
+
+@njit(cache=True, nogil=True)
+def _gradient(
+    prediction: Floats,
+    target: Floats,
+    weight: Floats,
+    one: Integers,
+    other: Integers,
+    stiffness: Floats,
+) -> Floats:
+    gradient = np.empty(len(target))
+    for row in range(len(target)):
+        gradient[row] = weight[row] * (prediction[row] - target[row])
+    for edge in range(len(stiffness)):
+        i, j = one[edge], other[edge]
+        pull = stiffness[edge] * (np.float64(prediction[i]) - prediction[j])
+        gradient[i] += pull
+        gradient[j] -= pull
+    return gradient
 
 
 class StepSampler:

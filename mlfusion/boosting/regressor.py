@@ -203,11 +203,13 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
             if self.subsample < 1:
                 objective = StepSampler(objective, step, self.subsample, seed)
         self.pixel_gains_ = np.array([term.gain / scale for term in terms])
+        feature_types = self._encoding.feature_types
         data = xgboost.QuantileDMatrix(
             self._encoding.encode(table) if array is None else self._encoding.encode_array(array),
             label=target,
             weight=weight if sample_weight is not None and labelled.all() else None,
-            feature_types=self._encoding.feature_types,
+            # XGBoost decodes the types in Python several times a round, which holds up threads.
+            feature_types=feature_types if "c" in feature_types else None,
             enable_categorical=True,
             max_bin=self.max_bin,
             nthread=settings["nthread"],
@@ -215,6 +217,7 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         self.booster_ = xgboost.train(
             settings, data, self.n_estimators, obj=objective, verbose_eval=False
         )
+        self.booster_.feature_types = feature_types
         return self
 
     def predict(self, X: pd.DataFrame | ArrayLike) -> Floats:

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xgboost
+from scipy.sparse.csgraph import laplacian
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mlfusion import InputError
 from mlfusion.boosting import LaplacianXGBRegressor, neighbour_graph
-from mlfusion.boosting.graph import laplacian
 from mlfusion.boosting.objective import LaplacianObjective
 
 # Any penalty above zero goes through the custom objective.
