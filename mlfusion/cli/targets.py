@@ -166,11 +166,13 @@ class Cells:
         from mlfusion.conformal.questions import MapColumns
 
         columns = MapColumns(model, level, (), self._exceeds)
-        return getattr(model, "estimator_", model)._plan(columns, time=self._time, **self._where)
+        return getattr(model, "estimator_", model)._plan_map(
+            columns, time=self._time, **self._where
+        )
 
     def forecast(self, forecaster: Any, origin: str | None, level: float) -> TiledMap:
         """Plan the forecast of each cell."""
-        return forecaster._plan(origin=origin, confidence_level=level, **self._where)
+        return forecaster._plan_map(origin=origin, confidence_level=level, **self._where)
 
 
 class Zones:

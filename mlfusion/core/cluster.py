@@ -145,7 +145,7 @@ def _local(workers: int | None) -> Iterator[Any]:
     import dask
     from distributed import LocalCluster
 
-    settings = {
+    settings: dict[str, Any] = {
         # Handing every freed array back to the system would slow the tiles down.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
         "distributed.worker.profile.enabled": False,

@@ -1,8 +1,7 @@
 """Write maps as CF NetCDF, Zarr or GeoTIFF."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from itertools import pairwise, product
 from pathlib import Path
 
@@ -16,7 +15,8 @@ from mlfusion.core.raster import raster_crs, with_crs
 from mlfusion.io.atomic import atomic_path, check_destination
 from mlfusion.io.geotiff_writer import open_geotiff
 from mlfusion.io.grid_formats import GRID_SUFFIXES, NETCDF_SUFFIXES
-from mlfusion.io.tiling import Tile, shape_of
+from mlfusion.io.netcdf_writer import netcdf_errors, open_netcdf
+from mlfusion.io.tiling import Tile, Values, shape_of
 
 _TIFF_SIDE = 256
 
@@ -88,15 +88,6 @@ def as_cf(dataset: xr.Dataset, crs: CRS | None) -> xr.Dataset:
     return dataset
 
 
-@contextmanager
-def netcdf_errors() -> Iterator[None]:
-    """Report a full disk as an `OSError`, which the NetCDF library does not."""
-    try:
-        yield
-    except RuntimeError as error:
-        raise OSError(str(error)) from error
-
-
 def _write_zarr(dataset: xr.Dataset, target: Path) -> None:
     for name, data in dataset.data_vars.items():
         if data.chunks:  # Zarr's chunks are all of one size.
@@ -107,10 +98,17 @@ def _write_zarr(dataset: xr.Dataset, target: Path) -> None:
 
 
 def _write_netcdf(dataset: xr.Dataset, target: Path) -> None:
+    if _is_lazy_map(dataset):
+        layers = dataset[[name for name, data in dataset.items() if "x" in data.dims]]
+        steps, rows, columns = np.max([tile.shape for tile in _chunks(layers)], axis=0).tolist()
+        with (
+            atomic_path(target) as path,
+            open_netcdf(dataset, (steps, rows, columns), path) as write,
+        ):
+            _fill(layers, write)
+        return
     for data in dataset.data_vars.values():
         data.encoding.update(zlib=data.ndim > 1, complevel=1)
-        if data.chunks:
-            data.encoding["chunksizes"] = tuple(map(max, data.chunks))
     with atomic_path(target) as temporary, netcdf_errors():
         dataset.to_netcdf(temporary, engine="netcdf4")
 
@@ -124,12 +122,33 @@ def _write_geotiff(dataset: xr.Dataset, crs: CRS | None, target: Path) -> None:
     shape = shape_of(dataset)
     block = 1, min(shape[1], _TIFF_SIDE), min(shape[2], _TIFF_SIDE)
     with atomic_path(target) as path, open_geotiff(dataset, crs, block, path, target) as write:
-        layers = dataset[[name for name, data in dataset.items() if data.ndim]]
-        tiles = _chunks(layers)
-        for tile in track(tiles, "Writing", len(tiles)) if len(tiles) > 1 else tiles:
-            box = dict(zip(("time", "y", "x"), tile, strict=True))
-            part = layers.isel(box, missing_dims="ignore").compute()
-            write(tile, {str(n): v.values.reshape(-1, *tile.shape[1:]) for n, v in part.items()})
+        _fill(dataset[[name for name, data in dataset.items() if data.ndim]], write)
+
+
+def _is_lazy_map(dataset: xr.Dataset) -> bool:
+    """Whether Dask holds some values, and all that lies on x or y is numbers in each cell."""
+    spatial = [
+        v for v in dataset.drop_vars(["x", "y"]).variables.values() if {"x", "y"} & {*v.dims}
+    ]
+    layers = [data for data in dataset.values() if data.dims in (("y", "x"), ("time", "y", "x"))]
+    plain = len(spatial) == len(layers) and all(data.dtype.kind in "biuf" for data in layers)
+    return plain and any(data.chunks for data in layers)
+
+
+def _fill(layers: xr.Dataset, write: Callable[[Tile, Values], None]) -> None:
+    """Write a map's chunks. Dask computes a few at a time, so they cannot outrun the writing."""
+    tiles, size = _chunks(layers), os.cpu_count() or 1
+    batches = [tiles[first : first + size] for first in range(0, len(tiles), size)]
+    for batch in track(batches, "Writing", len(batches)) if len(batches) > 1 else batches:
+        boxes = (dict(zip(("time", "y", "x"), tile, strict=True)) for tile in batch)
+        parts = [layers.isel(box, missing_dims="ignore") for box in boxes]
+        if len(parts) > 1:
+            from dask import compute
+
+            (parts,) = compute(parts)
+        for tile, part in zip(batch, parts, strict=True):
+            cells = part.compute().items()
+            write(tile, {str(name): v.values.reshape(-1, *tile.shape[1:]) for name, v in cells})
 
 
 def _chunks(dataset: xr.Dataset) -> list[Tile]:

@@ -162,7 +162,7 @@ def _copied(like: Any, projection: Projection, outline: Floats | None) -> Lattic
 def _cells(like: Any, window: Window | None) -> tuple[Grid, Any]:
     """Return a raster's cells, and which ever have a value: a cloud is no reason to drop one."""
     cells = lazy_cells(like) if is_lazy(like) else None
-    if window is None and isinstance(like, str | os.PathLike):
+    if isinstance(like, str | os.PathLike):
         cells = large_file_cells(like, MOST_CELLS)
     if cells is not None:
         return Grid.blank("like", cells.x, cells.y, cells.crs), cells.valid

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from pyproj import CRS
 
-from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.arrays import Integers, Mask
 from mlfusion.core.errors import DataWarning
 from mlfusion.core.packing import unpack
 from mlfusion.core.progress import track
@@ -22,13 +24,15 @@ from mlfusion.io.grid_reading import without_quality
 from mlfusion.io.grid_series import is_pattern, split_source
 
 BLOCK_VALUES = 2_000_000
+# Threads that change the warnings' filters at once can leave them changed.
+_filtering = threading.Lock()
 
 
 class Cells(NamedTuple):
     """Ascending axes, and which cells are valid: an array of NumPy or Dask, of shape (ny, nx)."""
 
-    x: Floats
-    y: Floats
+    x: NDArray[np.float64]
+    y: NDArray[np.float64]
     crs: CRS | None
     valid: Any
 
@@ -116,7 +120,7 @@ def _has_value(block: np.ndarray, attrs: dict[Any, Any], encoding: dict[Any, Any
     data = xr.DataArray(block, attrs=attrs)
     data.encoding = encoding
     # One block without a value is usual.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with _filtering, warnings.catch_warnings(action="ignore", category=DataWarning):
         return ~np.isnan(unpack(data, "The raster to copy")[0])
 
 

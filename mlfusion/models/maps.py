@@ -107,9 +107,9 @@ class Maps(Questions):
         return zone_means(cast("PointModel", self), source, zones, time, level)
 
     def _map(self, columns: MapColumns, *where: Any) -> xr.Dataset:
-        return draw_map(self._plan(columns, *where))
+        return draw_map(self._plan_map(columns, *where))
 
-    def _plan(
+    def _plan_map(
         self,
         columns: MapColumns,
         like: Any,

@@ -183,9 +183,9 @@ class FusionForecaster(TableEstimator):
         confidence_level: float = 0.9,
     ) -> xr.Dataset:
         """Forecast a map for each step of the horizon; see `FusionRegressor.predict_grid`."""
-        return draw_map(self._plan(like, origin, resolution, extent, mask, confidence_level))
+        return draw_map(self._plan_map(like, origin, resolution, extent, mask, confidence_level))
 
-    def _plan(
+    def _plan_map(
         self,
         like: Any,
         origin: Any,
