@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from mlfusion.core.rows import Rows
 from mlfusion.features.base import Columns, FeatureBuilder
@@ -19,7 +20,6 @@ class Calendar(FeatureBuilder):
 
     Examples
     --------
-    >>> import pandas as pd
     >>> X = pd.DataFrame({"x": 0, "y": 0, "time": ["2022-01-01", "2022-01-03"]})
     >>> Calendar().fit_transform(X)["weekend"].tolist()
     [1.0, 0.0]
@@ -30,10 +30,11 @@ class Calendar(FeatureBuilder):
         return self
 
     def _build(self, rows: Rows) -> Columns:
-        days = (rows.time - np.datetime64("2000-01-01")) / np.timedelta64(1, "D")
+        each, times = pd.factorize(rows.time)
+        days = (times - np.datetime64("2000-01-01")) / np.timedelta64(1, "D")
         cycles = {"season": days / _YEAR} | ({"hour": days} if self.hourly_ else {})
         columns = {"weekend": (days % 7 < 2).astype(float)}  # 1 January 2000 was a Saturday
         for name, turns in cycles.items():
             angle = 2 * np.pi * (turns % 1)
             columns |= {f"{name}_sin": np.sin(angle), f"{name}_cos": np.cos(angle)}
-        return columns
+        return {name: column[each] for name, column in columns.items()}

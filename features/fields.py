@@ -17,7 +17,7 @@ from mlfusion.features.base import Columns, FeatureBuilder
 from mlfusion.features.gaps import carry_forward, count_steps
 from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.pooled import fit_pooled
-from mlfusion.geostat.stepwise import StepKriging
+from mlfusion.geostat.stepwise import krige_steps
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -120,7 +120,7 @@ class Lags(KNNField):
         return super()._learn(rows)
 
     def _build(self, rows: Rows) -> Columns:
-        steps, line = np.unique(rows.step, return_inverse=True)
+        steps, line = rows.steps
         targets = replace(self.panel_.locate(rows), step=line)
         columns = {}
         for name, values in self.values_.items():
@@ -150,7 +150,7 @@ class KrigedField(_Field):
     def _learn(self, rows: Rows) -> Self:
         super()._learn(rows)
         self.kriging_ = {
-            name: StepKriging(fit_pooled(self.panel_.xy, values), self.panel_, values[..., None])
+            name: krige_steps(fit_pooled(self.panel_.xy, values), self.panel_, values[..., None])
             for name, values in self.values_.items()
         }
         return self
@@ -158,7 +158,7 @@ class KrigedField(_Field):
     def _with_data(self, rows: Rows) -> Self:
         twin = super()._with_data(rows)
         twin.kriging_ = {
-            name: StepKriging(kriging.covariance, twin.panel_, twin.values_[name][..., None])
+            name: krige_steps(kriging.covariance, twin.panel_, twin.values_[name][..., None])
             for name, kriging in self.kriging_.items()
         }
         return twin

@@ -60,7 +60,7 @@ class GridCells(FeatureBuilder):
     def _build(self, rows: Rows) -> Columns:
         columns: Columns = {}
         for name, grid in self.grids_.items():
-            grid = covering(grid, Window.of(rows))
+            grid = covering(grid, Window.of(rows)) if grid.cut else grid
             values = self._sample(grid, rows)
             for age in range(1, self.max_gap_ + 1 if grid.timed else 0):
                 gaps = np.isnan(values[:, values.shape[1] // 2])
@@ -110,4 +110,5 @@ def check_overlap(grid: Grid, rows: Rows) -> None:
 
 
 def _locate(grid: Grid, rows: Rows) -> Located:
-    return grid.locate(rows.native[:, 0], rows.native[:, 1], rows.projection.crs, rows.time)
+    x, y = rows.seen_in(grid.crs).T
+    return grid.locate(x, y, time=rows.time)

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from pyproj import CRS, Transformer
@@ -170,7 +171,7 @@ class Grid:
                 "Give them one, or use a grid without a time axis."
             )
         instants = np.broadcast_to(np.asarray(time, dtype="datetime64[ns]"), n)
-        instants, inverse = np.unique(instants, return_inverse=True)
+        inverse, instants = pd.factorize(instants)
         if self.bounds is None:
             return _same_day(instants, self.times)[inverse]
         start, end = self.bounds.T

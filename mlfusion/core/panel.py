@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.arrays import Floats, Integers, distinct
 from mlfusion.core.errors import InputError
 from mlfusion.core.rows import Rows
 
@@ -37,6 +37,19 @@ class Targets:
     place: Integers
     step: Integers
 
+    @cached_property
+    def lines(self) -> tuple[Integers, Integers]:
+        """The distinct steps, ascending, and each row's position among them."""
+        return distinct(self.step)
+
+    def at(self, places: Integers) -> tuple[Targets, Integers]:
+        """Return the rows at some of the places, given in ascending order, and their numbers."""
+        position = np.full(len(self.xy), -1)
+        position[places] = np.arange(len(places))
+        rows = np.flatnonzero(position[self.place] >= 0)
+        part = self.xy[places], self.own[places], position[self.place[rows]], self.step[rows]
+        return Targets(*part), rows
+
     def timeless(self) -> Targets:
         """Return the same places for a panel of one line."""
         return replace(self, step=np.zeros_like(self.step))
@@ -64,8 +77,9 @@ class Panel:
     @classmethod
     def of(cls, rows: Rows) -> Panel:
         """Return the layout that holds `rows`."""
-        sites, first = np.unique(rows.site, return_index=True)
-        steps = np.unique(rows.step)
+        first = rows.places[0]
+        first = first[np.argsort(rows.site[first])]
+        sites, steps = rows.site[first], rows.steps[0]
         if len(sites) > MOST_SITES or len(sites) * len(steps) > MOST_CELLS:
             raise InputError(
                 f"The readings lie at {len(sites):,} places and {len(steps):,} time steps; the "
@@ -83,7 +97,8 @@ class Panel:
     def lay_out(self, rows: Rows, values: Floats) -> Floats:
         """Average the rows' values into shape (n_steps, n_sites), with NaN where none is."""
         shape = len(self.steps), len(self.sites)
-        cell = self.line(rows.step) * shape[1] + np.searchsorted(self.sites, rows.site)
+        targets = self.locate(rows)
+        cell = targets.step * shape[1] + targets.own[targets.place]
         given = ~np.isnan(values)
         total = np.bincount(cell[given], values[given], minlength=shape[0] * shape[1])
         count = np.bincount(cell[given], minlength=shape[0] * shape[1])
@@ -96,8 +111,10 @@ class Panel:
     def locate(self, rows: Rows) -> Targets:
         """Find rows in the panel. Training rows are marked, so that fields leave them out."""
         first, place = rows.places
-        own = _position(self.sites, rows.site[first])
-        return Targets(rows.xy[first], own, place, self.line(rows.step))
+        own = rows.site[first]
+        own = _position(self.sites, own) if (own >= 0).any() else own
+        steps, step = rows.steps
+        return Targets(rows.xy.take(first, axis=0), own, place, self.line(steps)[step])
 
 
 def _position(ascending: Integers, wanted: Integers) -> Integers:

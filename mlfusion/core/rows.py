@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyproj import CRS
 
-from mlfusion.core.arrays import Floats, Integers, Mask, Times
-from mlfusion.core.crs import Projection
+from mlfusion.core.arrays import Floats, Integers, Mask, Times, distinct
+from mlfusion.core.crs import Projection, reproject
 from mlfusion.core.steps import TimeAxis
 
 _ARRAYS = ("xy", "native", "time", "step", "value", "site", "unit")
@@ -56,7 +57,9 @@ class Rows:
         return len(self.step)
 
     def __getitem__(self, which: Mask | Integers | slice) -> Rows:
-        arrays = {name: getattr(self, name)[which] for name in _ARRAYS}
+        if not isinstance(which, slice) and (which := np.asarray(which)).dtype == bool:
+            which = np.flatnonzero(which)
+        arrays = {name: _take(getattr(self, name), which) for name in _ARRAYS}
         return replace(
             self, covariates=self.covariates.iloc[which].reset_index(drop=True), **arrays
         )
@@ -64,10 +67,32 @@ class Rows:
     @cached_property
     def places(self) -> tuple[Integers, Integers]:
         """The first row at each distinct place, and each row's place among those."""
-        place, distinct = pd.factorize(self.xy[:, 0] + 1j * self.xy[:, 1])
-        first = np.empty(len(distinct), dtype=np.intp)
+        place, found = pd.factorize(self.xy[:, 0] + 1j * self.xy[:, 1])
+        first = np.empty(len(found), dtype=np.intp)
         first[place[::-1]] = np.arange(len(place))[::-1]
         return first, place
+
+    @cached_property
+    def steps(self) -> tuple[Integers, Integers]:
+        """The distinct steps, ascending, and each row's step among those."""
+        return distinct(self.step)
+
+    @cached_property
+    def _reprojected(self) -> dict[str, Floats]:
+        return {}
+
+    def seen_in(self, crs: CRS | None) -> Floats:
+        """Return the rows' coordinates in another CRS. Each place is transformed once."""
+        if crs is None or self.projection.crs is None:
+            return self.native
+        if crs.srs not in self._reprojected:
+            first, place = self.places
+            # The probes of one site may stand a little apart.
+            if (self.native.take(first[place], axis=0) != self.native).any():
+                first = place = np.arange(len(self))
+            moved = reproject(self.native.take(first, axis=0), self.projection.crs, crs)
+            self._reprojected[crs.srs] = moved.take(place, axis=0)
+        return self._reprojected[crs.srs]
 
     @property
     def labelled(self) -> Rows:
@@ -86,7 +111,13 @@ class Rows:
 
     def with_covariates(self, covariates: pd.DataFrame) -> Rows:
         """Return the same rows with other covariates."""
-        return replace(self, covariates=covariates)
+        return self._in_place(covariates=covariates)
+
+    def projected(self, projection: Projection) -> Rows:
+        """Put rows that were read as they are onto a plane. Each place is projected once."""
+        first, place = self.places
+        xy = projection.to_metres(self.native.take(first, axis=0)).take(place, axis=0)
+        return self._in_place(xy=xy, projection=projection)
 
     def as_places(self) -> Rows:
         """Return the same rows as places to predict, which know nothing of sensor or reading."""
@@ -97,7 +128,13 @@ class Rows:
         """Return the same places, a number of steps before."""
         step = self.step - steps
         time = self.axis.start(step) + (self.time - self.axis.start(self.step))
-        return replace(self, step=step, time=time)
+        return self._in_place(step=step, time=time)
+
+    def _in_place(self, **changes: Any) -> Rows:
+        """Return changed rows that share what was worked out about the places."""
+        twin = replace(self, **changes)
+        vars(twin).update(places=self.places, _reprojected=self._reprojected)
+        return twin
 
     @staticmethod
     def join(parts: Sequence[Rows]) -> Rows:
@@ -107,3 +144,8 @@ class Rows:
         }
         covariates = pd.concat([part.covariates for part in parts], ignore_index=True)
         return replace(parts[0], covariates=covariates, **arrays)
+
+
+def _take(array: np.ndarray, which: Integers | slice) -> Any:
+    # On two columns, `take` is several times quicker than an index.
+    return array[which] if isinstance(which, slice) else array.take(which, axis=0)

@@ -57,7 +57,7 @@ def inverse_distance(
         return inverse_power(targets.xy[part], panel.xy, unit[part], panel.units, *shape)
 
     # Only the steps in use are touched, so that a map costs the same for any length of record.
-    steps, line = np.unique(targets.step, return_inverse=True)
+    steps, line = targets.lines
     values = np.where(steps[:, None] < 0, np.nan, values[steps])
     targets = replace(targets, step=line)
     present = ~np.isnan(values)

@@ -14,24 +14,29 @@ from numba import njit
 from mlfusion.core.arrays import Floats, Integers
 
 _EPSILON = 0.1  # metres, so that a site's own place has a finite weight
-_TAYLOR = tuple(1 / math.factorial(order) for order in range(7, -1, -1))
+_FARTHEST = 40.0  # ranges, beyond which a correlation is below round-off
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
 @njit(inline="always")
 def _decay(x: float) -> float:
     """Return ``exp(-x)`` within 1e-13, for x from 0 up. The library's cannot be vectorised."""
-    small, result = min(x, 40.0) * (-1 / 64), 0.0
-    for coefficient in _TAYLOR:
-        result = result * small + coefficient
-    for _ in range(6):
-        result *= result
-    return result
+    small = min(x, _FARTHEST) * (-1 / 64)
+    square = small * small
+    # Taylor's series in pairs of terms, which the processor works on side by side.
+    tail = (1 / 24 + small * (1 / 120)) + square * (1 / 720 + small * (1 / 5040))
+    result = (1 + small) + square * ((1 / 2 + small * (1 / 6)) + square * tail)
+    result *= result
+    result *= result
+    result *= result
+    result *= result
+    result *= result
+    return result * result
 
 
 @njit(inline="always")
 def _matern(lag: float) -> float:
-    return (1 + min(lag, 40.0)) * _decay(lag)
+    return (1 + min(lag, _FARTHEST)) * _decay(lag)
 
 
 @_kernel
@@ -41,7 +46,9 @@ def exponential(places: Floats, sites: Floats, reach: float) -> Floats:
     for i in range(len(places)):
         east, north = places[i, 0], places[i, 1]
         for j in range(len(x)):
-            result[i, j] = _decay(math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2) / reach)
+            result[i, j] = math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2) * (1 / reach)
+        for j in range(len(x)):
+            result[i, j] = _decay(result[i, j])
     return result
 
 
@@ -56,24 +63,28 @@ def likeness(
     relevance: Floats,
 ) -> Floats:
     """Return the covariances of a `LikenessCovariance`, with shape (n, m)."""
-    near, far, both, broad, alike = shape
-    x, y, z = sites[:, 0].copy(), sites[:, 1].copy(), others.T.copy()
-    result, (distance, gap) = np.zeros((len(places), len(x))), np.empty((2, len(x)))
+    near, far, both, broad, alike = 1 / shape[0], 1 / shape[1], shape[2], shape[3], shape[4]
+    m, x, y, z = len(sites), sites[:, 0].copy(), sites[:, 1].copy(), others.T.copy()
+    # Arrays of their own, and a short loop for each term: otherwise none is vectorised.
+    result, distance, similar = np.zeros((len(places), m)), np.empty(m), np.empty(m)
     for i in range(len(places)):
-        row, east, north = result[i], places[i, 0], places[i, 1]
-        for j in range(len(x)):
-            distance[j], gap[j] = math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2), 0
+        east, north = places[i, 0], places[i, 1]
+        for j in range(m):
+            distance[j] = math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2)
+            similar[j] = 0
         for k in range(len(z)):
             own, slope, weight = traits[i, k], traits[i, k] * slopes[k], relevance[k] / 2
-            for j in range(len(x)):
-                row[j] += slope * z[k, j]
-                gap[j] += weight * (z[k, j] - own) ** 2
-        for j in range(len(x)):
-            similar = _decay(gap[j])
-            row[j] += _matern(distance[j] / near) * (1 - both + both * similar) + alike * similar
+            for j in range(m):
+                result[i, j] += slope * z[k, j]
+                similar[j] += weight * (z[k, j] - own) ** 2
+        for j in range(m):
+            similar[j] = _decay(similar[j]) if len(z) else 1.0
+        for j in range(m):
+            blend = 1 - both + both * similar[j]
+            result[i, j] += _matern(distance[j] * near) * blend + alike * similar[j]
         if broad:
-            for j in range(len(x)):
-                row[j] += broad * _matern(distance[j] / far)
+            for j in range(m):
+                result[i, j] += broad * _matern(distance[j] * far)
     return result
 
 

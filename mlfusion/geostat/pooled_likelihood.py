@@ -9,7 +9,7 @@ from numba import njit
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
-from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.arrays import Floats, Integers, Mask, distinct
 
 _MOST_BLOCKS = 100
 _BLOCK_SITES = 40
@@ -49,8 +49,8 @@ class PooledLikelihood:
         self.present = ~np.ma.getmaskarray(block)
         self.values = (block / block.std(axis=1, keepdims=True)).filled(0)
         low, high = (end(sites[:, :, None], sites[:, None]) for end in (np.minimum, np.maximum))
-        pairs, pair = np.unique(low * len(xy) + high, return_inverse=True)
-        self.pair = pair.reshape(low.shape)
+        pairs, pair = distinct((low * len(xy) + high).ravel())
+        self.pair = pair.reshape(low.shape).astype(np.uint32)
         self.first, self.second = np.divmod(pairs, len(xy))
         self.distance = np.linalg.norm(xy[self.first] - xy[self.second], axis=1) / self.reach
 
@@ -80,48 +80,82 @@ class PooledLikelihood:
 def _sum_blocks(
     covariances: Floats, pair: Integers, present: Mask, values: Floats
 ) -> tuple[float, Floats]:
-    """Return twice the negative log-likelihood and its gradient, summed over the blocks."""
+    """Return twice the negative log-likelihood and its gradient, summed over the blocks.
+
+    The sites of a block that are present come first.
+    """
     value, gradient = 0.0, np.zeros(len(covariances))
+    size = -(-pair.shape[1] // 4) * 4
+    precision, pivots = np.empty((size, size)), np.empty((4, size))
+    pull, dual = np.empty(size), np.empty(size)
     for block in range(len(pair)):
-        kept = np.flatnonzero(present[block])
-        n, y, pairs = len(kept), values[block][kept], pair[block][kept][:, kept]
-        precision = np.empty((n, n))
+        n, y, pairs = present[block].sum(), values[block], pair[block]
+        if n < size:
+            precision[:] = np.eye(size)
         for i in range(n):
+            for j in range(i + 1):
+                precision[i, j] = precision[j, i] = covariances[pairs[i, j]]
+        value += _invert(precision, pivots)
+        information = level = misfit = 0.0
+        for i in range(n):
+            plain = weighted = 0.0
             for j in range(n):
-                precision[i, j] = covariances[pairs[i, j]]
-        value += _invert(precision)
-        pull, dual = precision.sum(axis=1), (precision * y).sum(axis=1)
-        information = pull.sum()
-        dual -= pull * (dual.sum() / information)
-        misfit = (dual * y).sum()
+                plain += precision[i, j]
+                weighted += precision[i, j] * y[j]
+            pull[i], dual[i] = plain, weighted
+            information += plain
+            level += weighted
+        for i in range(n):
+            dual[i] -= pull[i] * (level / information)
+            misfit += dual[i] * y[i]
         value += np.log(information) + (n - 1) * np.log(misfit)
         for i in range(n):
             mean, scale = pull[i] / information, dual[i] * (n - 1) / misfit
-            for j in range(n):
-                gradient[pairs[i, j]] += precision[i, j] - mean * pull[j] - scale * dual[j]
+            for j in range(i):
+                gradient[pairs[i, j]] += 2 * (precision[i, j] - mean * pull[j] - scale * dual[j])
+            gradient[pairs[i, i]] += precision[i, i] - mean * pull[i] - scale * dual[i]
     return value, gradient
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _invert(matrix: Floats) -> float:
+def _invert(matrix: Floats, pivots: Floats) -> float:
     """Invert a positive definite matrix in place by sweeps, and return its log-determinant.
 
-    At these sizes that is several times quicker than LAPACK.
+    Four rows are swept at a time, in `pivots`, so the size is a multiple of four. At these
+    sizes that is several times quicker than LAPACK.
     """
-    n, total, row = len(matrix), 0.0, np.empty(len(matrix))
-    for k in range(n):
-        pivot = max(matrix[k, k], 1e-12)
-        total += np.log(pivot)
-        matrix[k, k] = 1
-        for j in range(n):
-            row[j] = matrix[k, j] / pivot
-        for i in range(n):
-            factor, matrix[i, k] = matrix[i, k], 0
-            line = matrix[i]
+    n, total = len(matrix), 0.0
+    for k in range(0, n, 4):
+        for a in range(4):
             for j in range(n):
-                line[j] -= factor * row[j]
-        for j in range(n):
-            matrix[k, j] = row[j]
+                pivots[a, j] = matrix[k + a, j]
+        determinant = 1.0
+        for a in range(4):
+            pivot = max(pivots[a, k + a], 1e-12)
+            determinant *= pivot
+            pivots[a, k + a], scale = 1, 1 / pivot
+            for j in range(n):
+                pivots[a, j] *= scale
+                matrix[k + a, j] = pivots[a, j]
+            for b in range(4):
+                if b != a:
+                    factor, pivots[b, k + a] = pivots[b, k + a], 0
+                    for j in range(n):
+                        pivots[b, j] -= factor * matrix[k + a, j]
+        total += np.log(determinant)
+        for i in range(n):
+            p, q, r, s = matrix[i, k], matrix[i, k + 1], matrix[i, k + 2], matrix[i, k + 3]
+            for j in range(n):
+                matrix[i, j] -= (
+                    p * pivots[0, j] + q * pivots[1, j] + r * pivots[2, j] + s * pivots[3, j]
+                )
+            matrix[i, k] -= p
+            matrix[i, k + 1] -= q
+            matrix[i, k + 2] -= r
+            matrix[i, k + 3] -= s
+        for a in range(4):
+            for j in range(n):
+                matrix[k + a, j] = pivots[a, j]
     return total
 
 

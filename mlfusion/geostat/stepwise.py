@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.panel import Panel, Targets
 from mlfusion.geostat.likeness import LikenessCovariance
+from mlfusion.geostat.patches import cover
 from mlfusion.geostat.pooled import PooledCovariance
+from mlfusion.geostat.step_systems import StepSystems
 from mlfusion.geostat.weighing import weigh
+
+# With more readings than this at a step, patches are quicker to solve and to map.
+MOST_DENSE = 640
 
 
 class StepKriging:
     """Ordinary kriging of several variables, step by step, with the same weights.
 
-    The system is inverted once for each pattern of missing sites. That inverse also gives
-    the prediction at each site without its own unit (Dubrule 1983). Only the dual weights
-    are kept, so a prediction costs one product with the covariances of its place.
+    Only the dual weights are kept, so a prediction costs one product with the covariances of
+    its place.
 
     Parameters
     ----------
@@ -47,73 +51,119 @@ class StepKriging:
     ) -> None:
         self.traits = np.zeros((len(panel.xy), 0)) if traits is None else traits
         self.covariance, self.xy = covariance, panel.xy
-        self.dual = np.zeros(values.shape)
-        self.constant = np.full((len(values), values.shape[2]), np.nan)
-        self.left_out = np.full(values.shape, np.nan)
+        self._solve(panel.units, values)
 
-        signal = covariance.between(panel.xy, panel.xy, self.traits, self.traits)
-        units, sizes = np.unique(panel.units, return_counts=True)
-        moved = [panel.units == unit for unit in units[sizes > 1]]
-        for present, steps in patterns(~np.isnan(values[:, :, 0])):
-            self._solve(signal, values, present, steps, moved)
+    def _solve(self, units: Integers, values: Floats) -> None:
+        solved = self._systems(np.arange(len(units)), units, values)
+        self.dual, self.constant, self.left_out = solved.dual, solved.constant, solved.left_out
 
-    def _solve(
-        self, signal: Floats, values: Floats, present: Mask, steps: Integers, moved: list[Mask]
-    ) -> None:
-        sites = np.flatnonzero(present)
-        n = len(sites)
-        links = np.column_stack([signal[:, sites], np.ones(len(signal))])
-        system = np.vstack([links[sites], np.append(np.ones(n), 0)])
-        system[np.diag_indices(n)] += np.broadcast_to(self.covariance.nugget, len(signal))[sites]
-        inverse = np.linalg.inv(system)
-        known = values[steps[:, None], sites]
-        # Solving for departures from one site keeps a constant step exactly constant.
-        level = known[:, :1]
-        solution = inverse[:, :n] @ (known - level)
-        self.dual[steps[:, None], sites] = solution[:, :n]
-        self.constant[steps] = solution[:, n] + level[:, 0]
-
-        left_out = links @ solution + level
-        own = np.diag(inverse)[:n, None] if n > 1 else np.nan
-        left_out[:, sites] = known - solution[:, :n] / own
-        for unit in moved:
-            drop = np.flatnonzero(unit[sites])
-            if len(drop) == n:
-                left_out[:, unit] = np.nan
-            elif len(drop):
-                share = inverse[:, drop] @ np.linalg.inv(inverse[np.ix_(drop, drop)])
-                left_out[:, unit] = links[unit] @ (solution - share @ solution[:, drop]) + level
-        self.left_out[steps] = left_out
+    def _systems(self, sites: Integers, units: Integers, values: Floats) -> StepSystems:
+        xy, traits = self.xy[sites], self.traits[sites]
+        nugget = np.broadcast_to(self.covariance.nugget, len(units))[sites]
+        signal = self.covariance.between(xy, xy, traits, traits)
+        return StepSystems(signal, nugget, units[sites], values.take(sites, axis=1))
 
     def predict(self, targets: Targets, traits: Floats | None = None) -> Floats:
         """Return shape (n, n_variables); NaN for a step without readings.
 
         A training row is predicted from the other units. `traits` has shape (n, n_traits).
         """
+        traits = np.zeros((len(targets.step), 0)) if traits is None else traits
+        if (targets.own < 0).all():
+            return self._at_places(targets, traits)
         own = targets.own[targets.place]
         result = self.left_out[targets.step, own]
-        if (own < 0).any():
-            traits = np.zeros((len(own), 0)) if traits is None else traits
-            by_place: Floats = np.empty((len(targets.own), traits.shape[1]))
-            by_place[targets.place] = traits
-            if (by_place[targets.place] != traits).any():
-                xy, by_place = targets.xy[targets.place], traits
-                targets = replace(targets, xy=xy, own=own, place=np.arange(len(own)))
-
-            def weights(part: slice) -> Floats:
-                places = targets.xy[part]
-                return self.covariance.between(places, self.xy, by_place[part], self.traits)
-
-            fresh = self.constant[targets.step] + weigh(targets, weights, self.dual)
-            result[own < 0] = fresh[own < 0]
+        if (fresh := own < 0).any():
+            places, _ = targets.at(np.flatnonzero(targets.own < 0))
+            result[fresh] = self._at_places(places, traits[fresh])
         result[targets.step < 0] = np.nan
         return result
 
+    def _at_places(self, targets: Targets, traits: Floats) -> Floats:
+        by_place = np.empty((len(targets.xy), traits.shape[1]))
+        by_place[targets.place] = traits
+        if len(traits) > len(by_place) and (by_place[targets.place] != traits).any():
+            xy, own, by_place = targets.xy[targets.place], targets.own[targets.place], traits
+            targets = replace(targets, xy=xy, own=own, place=np.arange(len(own)))
+        return self._surface(targets, by_place)
 
-def patterns(present: Mask) -> Iterator[tuple[Mask, Integers]]:
-    """Yield each distinct, non-empty line of `present` with the numbers of the lines like it."""
-    alike: dict[bytes, list[int]] = {}
-    for step in np.flatnonzero(present.any(axis=1)):
-        alike.setdefault(present[step].tobytes(), []).append(int(step))
-    for steps in alike.values():
-        yield present[steps[0]], np.array(steps)
+    def _surface(self, targets: Targets, traits: Floats) -> Floats:
+        return self._from_sites(targets, traits, slice(None), self.dual, self.constant)
+
+    def _from_sites(
+        self, targets: Targets, traits: Floats, sites: Integers | slice, dual: Floats, level: Floats
+    ) -> Floats:
+        xy, others = self.xy[sites], self.traits[sites]
+
+        def weights(part: slice) -> Floats:
+            return self.covariance.between(targets.xy[part], xy, traits[part], others)
+
+        return level.take(targets.step, axis=0) + weigh(targets, weights, dual)
+
+
+class PatchKriging(StepKriging):
+    """The same for a large network: solved in overlapping patches, whose surfaces are blended.
+
+    A patch without a reading at some step gives the mean of that step's readings elsewhere.
+    """
+
+    def _solve(self, units: Integers, values: Floats) -> None:
+        self.patches = cover(self.xy, _most_present(values))
+        self.duals, self.constants, parts = [], [], []
+        mean, of_others = _step_means(units, values)
+        for patch in self.patches:
+            solved = self._systems(patch.sites, units, values)
+            self.duals.append(solved.dual)
+            self.constants.append(np.where(np.isnan(solved.constant), mean, solved.constant))
+            reached, weight = patch.weigh(self.xy[patch.sites])
+            sites, left_out = patch.sites[reached], solved.left_out.swapaxes(0, 1)[reached]
+            parts.append((sites, weight, np.where(np.isnan(left_out), of_others[sites], left_out)))
+        self.left_out = _blend(parts, values.swapaxes(0, 1).shape).swapaxes(0, 1).copy()
+
+    def _surface(self, targets: Targets, traits: Floats) -> Floats:
+        parts = []
+        for patch, dual, level in zip(self.patches, self.duals, self.constants, strict=True):
+            reached, weight = patch.weigh(targets.xy)
+            if reached.size:
+                inside, rows = targets.at(reached)
+                surface = self._from_sites(inside, traits[reached], patch.sites, dual, level)
+                parts.append((rows, weight[inside.place], surface))
+        return _blend(parts, (len(targets.step), self.left_out.shape[2]))
+
+
+def krige_steps(
+    covariance: PooledCovariance | LikenessCovariance,
+    panel: Panel,
+    values: Floats,
+    traits: Floats | None = None,
+) -> StepKriging:
+    """Return `StepKriging`, in patches if too many sites read at once for one dense solve."""
+    kind = PatchKriging if _most_present(values) > MOST_DENSE else StepKriging
+    return kind(covariance, panel, values, traits)
+
+
+def _most_present(values: Floats) -> int:
+    return int((~np.isnan(values[:, :, 0])).sum(axis=1).max())
+
+
+def _step_means(units: Integers, values: Floats) -> tuple[Floats, Floats]:
+    """Return each step's means, and for each site those of the other units; NaN without any."""
+    present = ~np.isnan(values[:, :, :1])
+    terms = np.dstack([present, np.where(present, values, 0)]).swapaxes(0, 1)
+    by_unit = np.zeros((units.max() + 1, *terms.shape[1:]))
+    np.add.at(by_unit, units, terms)
+    whole = by_unit.sum(axis=0)
+
+    def mean(sums: Floats) -> Floats:
+        return sums[..., 1:] / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)
+
+    return mean(whole), mean(whole - by_unit[units])
+
+
+def _blend(parts: Iterable[tuple[Integers, Floats, Floats]], shape: tuple[int, ...]) -> Floats:
+    """Average the patches' values, each given for some lines of the result, with their weights."""
+    total, mass = np.zeros(shape), np.zeros(shape[0])
+    for lines, weight, values in parts:
+        total[lines] += (values.T * weight).T
+        mass[lines] += weight
+    return (total.T / mass).T

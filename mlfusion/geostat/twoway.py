@@ -32,8 +32,15 @@ def split_effects(values: Floats) -> Effects:
     count = present.sum(axis=1)
     share = present / np.maximum(count, 1)[:, None]
     mean = (share * given).sum(axis=1)
-    system = np.diag(present.sum(axis=0) + 1.0) - share.T @ present
-    site = np.linalg.solve(system, (present * (given - mean[:, None])).sum(axis=0))
+    own, pull = present.sum(axis=0) + 1.0, (present * (given - mean[:, None])).sum(axis=0)
+    # The system is diag(own) - root' root. With fewer steps than sites, Woodbury's is smaller.
+    root = present / np.sqrt(np.maximum(count, 1))[:, None]
+    if len(values) < len(own):
+        scaled = root / own
+        inner = np.linalg.solve(np.eye(len(values)) - scaled @ root.T, scaled @ pull)
+        site = pull / own + inner @ scaled
+    else:
+        site = np.linalg.solve(np.diag(own) - root.T @ root, pull)
     step = mean - share @ site
     return Effects(np.where(count > 0, step, step[count > 0].mean() if count.any() else 0), site)
 

@@ -21,7 +21,7 @@ def weigh(targets: Targets, weights: Callable[[slice], Floats], table: Floats) -
     `table` has shape (n_steps, n_sites, k), and the result (n, k). `weights` gives those of a
     slice of the places, and is asked for few enough to stay in the processor's cache.
     """
-    steps, line = np.unique(targets.step, return_inverse=True)
+    steps, line = targets.lines
     table = np.ascontiguousarray(table[steps].transpose(0, 2, 1))
     result, order = np.empty((len(line), table.shape[1])), np.argsort(targets.place, kind="stable")
     size = max(64, _CACHED // table.shape[2])

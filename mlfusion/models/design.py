@@ -75,4 +75,5 @@ class Design:
 
 def as_matrix(columns: Columns, n_rows: int) -> Floats:
     """Stack named columns, of which there may be none, into shape (n_rows, n_columns)."""
-    return np.column_stack([np.empty((n_rows, 0)), *columns.values()])
+    # Each column stays in one piece, which is quicker to fill and to work on.
+    return np.array(list(columns.values()), dtype=float).reshape(len(columns), n_rows).T

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
-from scipy.spatial import Delaunay, KDTree, QhullError
+from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.stats import wasserstein_distance
 
 from mlfusion.core.arrays import Floats, Integers
@@ -47,9 +47,10 @@ def _inside_hull(xy: Floats) -> Floats:
     axes = np.linspace(xy.min(axis=0), xy.max(axis=0), 40).T
     cells = np.stack(np.meshgrid(*axes), axis=2).reshape(-1, 2)
     try:
-        return cells[Delaunay(xy).find_simplex(cells) >= 0]
+        sides = ConvexHull(xy).equations
     except QhullError:  # the sensors lie on a line
         return cells[:0]
+    return cells[(cells @ sides[:, :2].T + sides[:, 2] <= 1e-6).all(axis=1)]
 
 
 def _deal(xy: Floats, cluster: Integers) -> Integers:

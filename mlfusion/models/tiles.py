@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from mlfusion.core.arrays import Integers
+from mlfusion.core.crs import Projection
 from mlfusion.core.errors import DataWarning
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.rows import Rows
@@ -17,28 +20,40 @@ from mlfusion.core.rows import Rows
 if TYPE_CHECKING:
     from mlfusion.models.base import PointModel
 
-# Rows times sites in one tile, which bounds the working memory.
-TILE_ENTRIES = 2_000_000
+# Rows in one tile, and rows times sites, which bound the working memory.
+TILE_ROWS = 25_000
+_TILE_ENTRIES = 5_000_000
 
 
 def in_tiles(
     model: PointModel, work: Callable[[Rows], Sequence[np.ndarray]], X: pd.DataFrame
 ) -> list[np.ndarray]:
-    """Apply `work` to the rows of `X` a tile at a time, and join its columns."""
+    """Apply `work` to the rows of `X` a tile at a time, and join its columns.
+
+    A place's rows go into one tile, so that its projection and its weights, which do not
+    depend on the step, are computed once.
+    """
     check_is_fitted(model, "readings_")
-    given = set(model.covariates_.grids) & set(model.frame_.levels) & set(getattr(X, "columns", ()))
-    rows = model.frame_.rows(X, [*model.covariates_.columns, *given])
-    wanted = len(rows)
-    rows = rows if wanted else model.readings_[:1]  # to learn the types of an empty result
+    frame, covariates = model.frame_, model.covariates_
+    given = set(covariates.grids) & set(frame.levels) & set(getattr(X, "columns", ()))
+    # Projecting is slow enough to be left to the threads.
+    rows = replace(frame, projection=Projection(None, None)).rows(X, [*covariates.columns, *given])
+    if not len(rows):
+        return [column[:0] for column in work(covariates.attach(model.readings_[:1]))]
     _check_steps(rows, model.readings_)
-    size = max(500, TILE_ENTRIES // (int(model.readings_.site.max()) + 50))
-    tiles = run_threads(
-        lambda start: work(model.covariates_.attach(rows[start : start + size])),
-        range(0, len(rows), size),
-        model.n_jobs,
-        "Predicting",
-    )
-    return [np.concatenate(parts)[:wanted] for parts in zip(*tiles, strict=True)]
+    order = np.argsort(rows.places[1], kind="stable") if np.ptp(rows.step) else np.arange(len(rows))
+    size = min(TILE_ROWS, max(500, _TILE_ENTRIES // (int(model.readings_.site.max()) + 1)))
+    parts = np.array_split(order, -(-len(rows) // size))
+
+    def tile(part: Integers) -> Sequence[np.ndarray]:
+        return work(covariates.attach(rows[part].projected(frame.projection)))
+
+    columns = []
+    for pieces in zip(*run_threads(tile, parts, model.n_jobs, "Predicting"), strict=True):
+        joined = np.concatenate(pieces)
+        columns.append(np.empty_like(joined))
+        columns[-1][order] = joined
+    return columns
 
 
 def _check_steps(rows: Rows, readings: Rows) -> None:

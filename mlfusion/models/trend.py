@@ -14,7 +14,7 @@ from mlfusion.core.rows import Rows
 from mlfusion.core.sites import same_sites
 from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.likeness import fit_likeness
-from mlfusion.geostat.stepwise import StepKriging
+from mlfusion.geostat.stepwise import StepKriging, krige_steps
 from mlfusion.geostat.twoway import fill_from_effects, split_effects
 
 # How far a step's gain on the lasting pattern is expected to stray from one, as a variance.
@@ -64,7 +64,7 @@ class KrigedTrend:
         offsets = np.broadcast_to(effects.site, values.shape)
         filled = [fill_from_effects(x) for x in changing]
         stack = np.stack([values, offsets, *filled], axis=2)
-        self.daily = StepKriging(daily, panel, stack, traits)
+        self.daily = krige_steps(daily, panel, stack, traits)
         self.usual = stack[present].mean(axis=0)
 
         departures = np.stack([values, offsets, *changing], axis=2) - self.daily.left_out
@@ -74,10 +74,10 @@ class KrigedTrend:
         # The covariates explain a part of the first offsets, which must not count twice.
         stack[:, :, 1] = self.offsets
         if len(self.slopes):
-            self.daily = StepKriging(daily, panel, stack, traits)
+            self.daily = krige_steps(daily, panel, stack, traits)
         self.usual[1] = stack[present][:, 1].mean()
         lasting = fit_likeness(panel.xy, self.offsets[None], traits)
-        self.lasting = StepKriging(lasting, panel, self.offsets[None, :, None], traits)
+        self.lasting = krige_steps(lasting, panel, self.offsets[None, :, None], traits)
         self.gain, self.gain_left_out = _gains(rest, self.offsets)
 
     def predict(self, rows: Rows, design: Floats) -> TrendParts:
@@ -119,7 +119,7 @@ class KrigedTrend:
         def solved(fitted: StepKriging, stack: Floats) -> StepKriging:
             nuggets = np.asarray(fitted.covariance.nugget)
             nugget: Any = np.where(is_new, np.median(nuggets), nuggets[was])
-            return StepKriging(replace(fitted.covariance, nugget=nugget), panel, stack, traits)
+            return krige_steps(replace(fitted.covariance, nugget=nugget), panel, stack, traits)
 
         twin.offsets = np.where(is_new, np.nan, self.offsets[was])
         twin.lasting = solved(self.lasting, twin.offsets[None, :, None])

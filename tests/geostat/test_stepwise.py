@@ -19,10 +19,11 @@ NUGGETS = np.linspace(0.1, 0.5, 9)
 COVARIANCE = LikenessCovariance(3e3, 9e3, 0.4, 0.5, 0.6, np.array([0.7]), np.array([2.0]), NUGGETS)
 
 
-@pytest.fixture
-def gappy(network):
+@pytest.fixture(params=["a sensor moved", "none moved"])
+def gappy(network, request):
     X, y = network(n_sensors=9, n_days=6)
-    X["sensor"] = X["sensor"].replace("s001", "s000")  # one unit with two sites
+    if request.param == "a sensor moved":
+        X["sensor"] = X["sensor"].replace("s001", "s000")  # one unit with two sites
     y[np.random.default_rng(1).random(len(y)) < 0.3] = np.nan
     frame, rows = Frame.fit(X, y, None)
     panel = Panel.of(rows)

@@ -73,7 +73,7 @@ def test_a_row_does_not_depend_on_its_company_or_its_tile(case, monkeypatch):
     table = model.predict_table(places)
     some = places.sample(7, random_state=0).iloc[:, ::-1]
     pd.testing.assert_frame_equal(model.predict_table(some), table.loc[some.index])
-    monkeypatch.setattr(tiles, "TILE_ENTRIES", 1)
+    monkeypatch.setattr(tiles, "TILE_ROWS", 500)
     many = model.predict_table(pd.concat([places] * 25))
     pd.testing.assert_frame_equal(many, pd.concat([table] * 25))
 

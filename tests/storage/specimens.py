@@ -6,9 +6,11 @@ Run as a script (``make fixtures``), it writes the files of today's format into 
 import json
 import sys
 import warnings
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from mlfusion import FusionForecaster, FusionRegressor, conformal, load, save
 from mlfusion.core import splitters
 from mlfusion.core.grid import Cut, Grid
 from mlfusion.datasets import simulate_catchment
+from mlfusion.geostat import patches, stepwise
 from mlfusion.models import IDWRegressor, KrigingRegressor, SPDERegressor
 from mlfusion.models.registry import MODELS
 from mlfusion.storage.graph import Writer
@@ -47,6 +50,7 @@ _IDW = _small(IDWRegressor).set_params(
 _HALVES = splitters.SensorFolds(2)
 UNFITTED = {name: _small(cls) for name, cls in MODELS.items()} | {
     "fusion-observes": _small(FusionRegressor, observes=["swi"], max_nodes=200, guarantee=True),
+    "fusion-patches": _small(FusionRegressor),
     "kriging-global": _small(KrigingRegressor, covariance="separable", n_neighbors=None),
     "spde-sparse": _small(
         SPDERegressor, solver="sparse", max_fields=0, shared_level=False, lasting_field=False
@@ -73,8 +77,11 @@ def training(name):
 @cache
 def fitted(name):
     table = training(name)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as limits:
         warnings.simplefilter("ignore")
+        if name == "fusion-patches":  # as if the network were large
+            limits.enter_context(patch.object(stepwise, "MOST_DENSE", 5))
+            limits.enter_context(patch.multiple(patches, _CORE=4, _NEAR=5, _FAR=2))
         return clone(UNFITTED[name]).fit(table.drop(columns="value"), table["value"])
 
 

@@ -33,7 +33,8 @@ def fit(model, table):
 
 
 # The adaptive specimen's model lacks the last steps, which `with_data` would add.
-@pytest.mark.parametrize("name", [name for name in UNFITTED if name != "adaptive"])
+# The patches were forced on a small network, whose newer data get one dense solve.
+@pytest.mark.parametrize("name", sorted(set(UNFITTED) - {"adaptive", "fusion-patches"}))
 def test_the_training_data_change_nothing_and_newer_data_leave_the_original(name, tmp_path):
     model = fitted(name)
     same = model.with_data(training(name).sample(frac=1, random_state=0), SITE.satellite)

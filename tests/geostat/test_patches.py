@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from mlfusion.core.frame import Frame
+from mlfusion.core.panel import Panel
+from mlfusion.geostat.pooled import PooledCovariance
+from mlfusion.geostat.stepwise import PatchKriging, StepKriging, krige_steps
+
+COVARIANCE = PooledCovariance(6000, 0.05)
+
+
+@pytest.fixture(scope="module")
+def large(network):
+    X, y = network(n_sensors=800, n_days=3, offset=0)
+    y = (y - X.pop("clay")).mask(np.random.default_rng(0).random(len(y)) < 0.1)
+    frame, rows = Frame.fit(X, y, None)
+    panel = Panel.of(rows)
+    return frame, rows, panel, panel.lay_out(rows, rows.value)[..., None]
+
+
+def transect(frame, n):
+    along = np.linspace(-3000, 13_000, n)
+    places = {"x": 500_000 + along, "y": 5_001_000 + 0.8 * along, "time": "2022-03-02"}
+    return frame.rows(pd.DataFrame(places))
+
+
+def test_patches_follow_the_dense_solve(large):
+    frame, rows, panel, values = large
+    local, dense = krige_steps(COVARIANCE, panel, values), StepKriging(COVARIANCE, panel, values)
+    assert isinstance(local, PatchKriging)
+    assert max(len(patch.sites) for patch in local.patches) < len(panel.xy) / 2
+    for targets in (rows, transect(frame, 400)[80:320]):
+        located = panel.locate(targets)
+        assert abs(local.predict(located) - dense.predict(located)).max() < 0.03 * np.nanstd(values)
+
+
+def test_the_surface_has_no_step_where_the_patches_change(large):
+    frame, _, panel, values = large
+    local, dense = krige_steps(COVARIANCE, panel, values), StepKriging(COVARIANCE, panel, values)
+    jumps = []
+    for n in (2000, 20_000):
+        located = panel.locate(transect(frame, n))
+        jumps.append(abs(np.diff(local.predict(located) - dense.predict(located), axis=0)).max())
+    assert 0 < jumps[1] < jumps[0] / 8  # a step would not shrink with the spacing
+
+
+def test_a_site_is_left_out_of_every_patch(large):
+    _, _, panel, values = large
+    changed = values.copy()
+    changed[:, 400] += 1000
+    before, after = (krige_steps(COVARIANCE, panel, v).left_out for v in (values, changed))
+    np.testing.assert_allclose(after[:, 400], before[:, 400], atol=1e-8)
+    assert abs(after - before).max() > 10
+
+
+def test_a_step_with_one_reading_or_none(large):
+    frame, _, panel, values = large
+    sparse = values.copy()
+    sparse[1], sparse[2] = np.nan, np.nan
+    sparse[1, 17] = 5.0
+    local = krige_steps(COVARIANCE, panel, sparse)
+    surface = local.predict(panel.locate(transect(frame, 200)))
+    np.testing.assert_allclose(surface, 5.0)
+    assert np.isnan(local.left_out[2]).all()
