@@ -16,3 +16,10 @@ def distinct(numbers: Integers) -> tuple[Integers, Integers]:
     least = numbers.min()
     taken = np.bincount(above := numbers - least) > 0
     return np.flatnonzero(taken) + least, (taken.cumsum() - 1)[above]
+
+
+def first_of_each(numbers: Integers, count: int) -> Integers:
+    """Return where each of the numbers from 0 to ``count - 1`` first stands."""
+    first = np.empty(count, dtype=np.intp)
+    first[numbers[::-1]] = np.arange(len(numbers))[::-1]
+    return first

@@ -171,7 +171,7 @@ class Grid:
                 "Give them one, or use a grid without a time axis."
             )
         instants = np.broadcast_to(np.asarray(time, dtype="datetime64[ns]"), n)
-        inverse, instants = pd.factorize(instants)
+        inverse, instants = pd.factorize(instants, use_na_sentinel=False)
         if self.bounds is None:
             return _same_day(instants, self.times)[inverse]
         start, end = self.bounds.T

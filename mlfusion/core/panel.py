@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from mlfusion.core.arrays import Floats, Integers, distinct
+from mlfusion.core.arrays import Floats, Integers, distinct, first_of_each
 from mlfusion.core.errors import InputError
 from mlfusion.core.rows import Rows
 
@@ -77,9 +77,8 @@ class Panel:
     @classmethod
     def of(cls, rows: Rows) -> Panel:
         """Return the layout that holds `rows`."""
-        first = rows.places[0]
-        first = first[np.argsort(rows.site[first])]
-        sites, steps = rows.site[first], rows.steps[0]
+        (sites, site), steps = distinct(rows.site), rows.steps[0]
+        first = first_of_each(site, len(sites))
         if len(sites) > MOST_SITES or len(sites) * len(steps) > MOST_CELLS:
             raise InputError(
                 f"The readings lie at {len(sites):,} places and {len(steps):,} time steps; the "
@@ -97,8 +96,8 @@ class Panel:
     def lay_out(self, rows: Rows, values: Floats) -> Floats:
         """Average the rows' values into shape (n_steps, n_sites), with NaN where none is."""
         shape = len(self.steps), len(self.sites)
-        targets = self.locate(rows)
-        cell = targets.step * shape[1] + targets.own[targets.place]
+        (steps, step), (sites, site) = rows.steps, distinct(rows.site)
+        cell = self.line(steps)[step] * shape[1] + np.searchsorted(self.sites, sites)[site]
         given = ~np.isnan(values)
         total = np.bincount(cell[given], values[given], minlength=shape[0] * shape[1])
         count = np.bincount(cell[given], minlength=shape[0] * shape[1])

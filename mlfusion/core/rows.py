@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from mlfusion.core.arrays import Floats, Integers, Mask, Times, distinct
+from mlfusion.core.arrays import Floats, Integers, Mask, Times, distinct, first_of_each
 from mlfusion.core.crs import Projection, reproject
 from mlfusion.core.steps import TimeAxis
 
@@ -68,9 +68,7 @@ class Rows:
     def places(self) -> tuple[Integers, Integers]:
         """The first row at each distinct place, and each row's place among those."""
         place, found = pd.factorize(self.xy[:, 0] + 1j * self.xy[:, 1])
-        first = np.empty(len(found), dtype=np.intp)
-        first[place[::-1]] = np.arange(len(place))[::-1]
-        return first, place
+        return first_of_each(place, len(found)), place
 
     @cached_property
     def steps(self) -> tuple[Integers, Integers]:
