@@ -57,11 +57,11 @@ class Rows:
         return len(self.step)
 
     def __getitem__(self, which: Mask | Integers | slice) -> Rows:
-        if not isinstance(which, slice) and (which := np.asarray(which)).dtype == bool:
-            which = np.flatnonzero(which)
-        arrays = {name: _take(getattr(self, name), which) for name in _ARRAYS}
+        index: Any = which if isinstance(which, slice) else np.asarray(which)
+        index = np.flatnonzero(index) if getattr(index, "dtype", None) == np.bool_ else index
+        arrays = {name: _take(getattr(self, name), index) for name in _ARRAYS}
         return replace(
-            self, covariates=self.covariates.iloc[which].reset_index(drop=True), **arrays
+            self, covariates=self.covariates.iloc[index].reset_index(drop=True), **arrays
         )
 
     @cached_property

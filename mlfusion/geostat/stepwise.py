@@ -80,7 +80,7 @@ class StepKriging:
         return result
 
     def _at_places(self, targets: Targets, traits: Floats) -> Floats:
-        by_place = np.empty((len(targets.xy), traits.shape[1]))
+        by_place: Floats = np.empty((len(targets.xy), traits.shape[1]))
         by_place[targets.place] = traits
         if len(traits) > len(by_place) and (by_place[targets.place] != traits).any():
             xy, own, by_place = targets.xy[targets.place], targets.own[targets.place], traits
@@ -128,7 +128,7 @@ class PatchKriging(StepKriging):
                 inside, rows = targets.at(reached)
                 surface = self._from_sites(inside, traits[reached], patch.sites, dual, level)
                 parts.append((rows, weight[inside.place], surface))
-        return _blend(parts, (len(targets.step), self.left_out.shape[2]))
+        return _blend(parts, (len(targets.step), self.left_out.shape[-1]))
 
 
 def krige_steps(
