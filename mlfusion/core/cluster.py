@@ -52,9 +52,9 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
             from distributed import Client
 
             # Dask logs each loss that it recovers from, and any other becomes an error here.
-            log = logging.getLogger("distributed")
-            stack.callback(log.setLevel, log.level)
-            log.setLevel(logging.CRITICAL)
+            for log in map(logging.getLogger, ("distributed", "distributed.client")):
+                stack.callback(log.setLevel, log.level)
+                log.setLevel(logging.CRITICAL)
             if scheduler is None:
                 local = stack.enter_context(_local(workers))
                 client = stack.enter_context(Client(local, set_as_default=False))

@@ -21,6 +21,7 @@ from mlfusion.io.tiling import TIFF_MULTIPLE, Shape, Tile, Values
 _MOST_BANDS = 65535
 _CACHE_BYTES = 64 * 2**20
 _LARGEST_BLOCK = 1024
+_LOST = "part of it did not reach the disk"
 
 
 def check_geotiff(x: np.ndarray, y: np.ndarray, bands: int, target: Path) -> None:
@@ -98,7 +99,10 @@ def open_geotiff(
                 for name, part in values.items():
                     if chosen := bands[name][tile.steps]:
                         cells = np.ascontiguousarray(part[:, ::-1], dtype=np.float32)
-                        raster.write(cells, chosen, window=window)
+                        try:
+                            raster.write(cells, chosen, window=window)
+                        except rasterio.RasterioIOError as error:  # whose words say nothing
+                            raise OSError(_LOST) from error
                         written.append((chosen, window, _checksum(cells)))
 
             yield write
@@ -106,7 +110,7 @@ def open_geotiff(
         with rasterio.open(path) as raster:
             for chosen, window, checksum in written:
                 if _checksum(raster.read(chosen, window=window)) != checksum:
-                    raise OSError("part of it did not reach the disk")
+                    raise OSError(_LOST)
 
 
 def _checksum(cells: np.ndarray) -> int:
