@@ -1,5 +1,7 @@
 """Gather the commands under one program."""
 
+import atexit
+import gc
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -58,4 +60,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments : sequence of str, optional
         What follows ``mlfusion``. By default, the arguments of the process.
     """
+    if arguments is None:
+        # The process is ours. Searching the libraries' objects for garbage, as they load and
+        # again at exit, would take over a second.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     app(arguments, prog_name="mlfusion")

@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from scipy.spatial.distance import cdist
 
-from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.panel import Panel, Targets
 from mlfusion.geostat.kernels import inverse_power
 from mlfusion.geostat.weighing import weigh
@@ -66,21 +67,34 @@ def inverse_distance(
     if n_neighbors is None or n_neighbors >= values.shape[1]:
         table = np.dstack([present, excess, excess**2])
         if power:
-            total, first, second = weigh(targets, weights, table).T
+            sums = weigh(targets, weights, table)
         else:  # the step's sums, less those of the row's own unit
-            sums, own = table.sum(axis=1)[line], unit[targets.place]
-            if (own >= 0).any():
+            sums = table.sum(axis=1).take(line, axis=0)
+            if (unit >= 0).any():
                 by_unit = np.zeros((panel.units.max() + 2, len(steps), 3))
                 np.add.at(by_unit, panel.units, table.transpose(1, 0, 2))
-                sums -= by_unit[own, line]
-            total, first, second = sums.T
+                sums -= by_unit[unit[targets.place], line]
     else:
         every, distance = weights(slice(None)), cdist(targets.xy, panel.xy)
-        total, first, second = _nearest_sums(every, distance, excess, present, targets, n_neighbors)
-    total = np.where(total > 0, total, np.nan)
-    mean = first / total
-    spread = np.sqrt(np.maximum(second / total - mean**2, 0))
-    return Neighbourhood(mean + level[line], spread, total ** (-1 / power) if power else total * 0)
+        sums = _nearest_sums(every, distance, excess, present, targets, n_neighbors).T.copy()
+    return Neighbourhood(*_moments(sums, level, line, float(power)))
+
+
+@njit(cache=True, nogil=True)
+def _moments(sums: Floats, level: Floats, line: Integers, power: float) -> Floats:
+    """Turn sums of the weights, times the excess and its square, into a `Neighbourhood`."""
+    result = np.full((3, len(sums)), np.nan)
+    for row in range(len(sums)):
+        total = sums[row, 0]
+        if total > 0:
+            mean = sums[row, 1] / total
+            result[0, row] = mean + level[line[row]]
+            result[1, row] = np.sqrt(max(sums[row, 2] / total - mean**2, 0))
+            if power == 2:
+                result[2, row] = 1 / np.sqrt(total)
+            else:
+                result[2, row] = total ** (-1 / power) if power else 0
+    return result
 
 
 def _nearest_sums(

@@ -15,11 +15,11 @@ from mlfusion.core.arrays import Floats, Integers
 
 _EPSILON = 0.1  # metres, so that a site's own place has a finite weight
 _FARTHEST = 40.0  # ranges, beyond which a correlation is below round-off
-_kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
 @njit(inline="always")
-def _decay(x: float) -> float:
+def decay(x: float) -> float:
     """Return ``exp(-x)`` within 1e-13, for x from 0 up. The library's cannot be vectorised."""
     small = min(x, _FARTHEST) * (-1 / 64)
     square = small * small
@@ -35,11 +35,12 @@ def _decay(x: float) -> float:
 
 
 @njit(inline="always")
-def _matern(lag: float) -> float:
-    return (1 + min(lag, _FARTHEST)) * _decay(lag)
+def matern(lag: float) -> float:
+    """Return Matern's correlation of smoothness 3/2."""
+    return (1 + min(lag, _FARTHEST)) * decay(lag)
 
 
-@_kernel
+@compiled
 def exponential(places: Floats, sites: Floats, reach: float) -> Floats:
     """Return ``exp(-distance / reach)``, with shape (n, m)."""
     x, y, result = sites[:, 0].copy(), sites[:, 1].copy(), np.empty((len(places), len(sites)))
@@ -48,11 +49,11 @@ def exponential(places: Floats, sites: Floats, reach: float) -> Floats:
         for j in range(len(x)):
             result[i, j] = math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2) * (1 / reach)
         for j in range(len(x)):
-            result[i, j] = _decay(result[i, j])
+            result[i, j] = decay(result[i, j])
     return result
 
 
-@_kernel
+@compiled
 def likeness(
     places: Floats,
     sites: Floats,
@@ -78,17 +79,17 @@ def likeness(
                 result[i, j] += slope * z[k, j]
                 similar[j] += weight * (z[k, j] - own) ** 2
         for j in range(m):
-            similar[j] = _decay(similar[j]) if len(z) else 1.0
+            similar[j] = decay(similar[j]) if len(z) else 1.0
         for j in range(m):
             blend = 1 - both + both * similar[j]
-            result[i, j] += _matern(distance[j] * near) * blend + alike * similar[j]
+            result[i, j] += matern(distance[j] * near) * blend + alike * similar[j]
         if broad:
             for j in range(m):
-                result[i, j] += broad * _matern(distance[j] * far)
+                result[i, j] += broad * matern(distance[j] * far)
     return result
 
 
-@_kernel
+@compiled
 def inverse_power(
     places: Floats, sites: Floats, unit: Integers, units: Integers, power: float, nearest: float
 ) -> Floats:
@@ -105,7 +106,7 @@ def inverse_power(
     return result
 
 
-@_kernel
+@compiled
 def any_within(points: Floats, others: Floats, limit: float) -> np.ndarray:
     """Say which points have one of the others within `limit`, in any number of dimensions."""
     inside, last = np.zeros(len(points), dtype=np.bool_), 0

@@ -85,8 +85,8 @@ class LikenessCost:
     def __init__(self, xy: Floats, values: Floats, traits: Floats) -> None:
         self.likelihood = pairs = PooledLikelihood(xy, values, _INDEPENDENT_STEPS)
         self.series, (self.n_sites, self.n_traits) = len(values) > 1, traits.shape
-        self.products = traits[pairs.first] * traits[pairs.second]
-        self.gaps = (traits[pairs.first] - traits[pairs.second]) ** 2 / 2
+        one, other = (traits.T.take(sites, axis=1) for sites in (pairs.first, pairs.second))
+        self.products, self.gaps = one * other, (one - other) ** 2 / 2
         self.same = np.flatnonzero(pairs.first == pairs.second)
         each_trait = [_SLOPE_PRIOR] * self.n_traits + [_RELEVANCE_PRIOR] * self.n_traits
         each_site = [_NOISE_PRIOR] * (self.n_sites * self.series)
@@ -110,29 +110,69 @@ class LikenessCost:
 
     def __call__(self, logs: Floats) -> tuple[float, Floats]:
         """Return the value and the gradient."""
-        c, distance = self.covariance(logs), self.likelihood.distance
-        site = self.likelihood.first[self.same]
-        near, broad = _matern(distance, c.range), c.broad * _matern(distance, c.broad_range)
-        likeness = np.exp(-self.gaps @ c.relevance)
-        blend = 1 + c.both * (likeness - 1)
-        covariances = near * blend + broad + c.alike * likeness + self.products @ c.slopes
+        c, pairs = self.covariance(logs), self.likelihood
+        shape = np.array([c.range, c.broad_range, c.both, c.broad, c.alike])
+        parts = pairs.distance, self.products, self.gaps, shape, c.slopes, c.relevance
+        terms, covariances = _covariances(*parts)
+        site = pairs.first[self.same]
         covariances[self.same] += c.nugget[site]
-        value, slope = self.likelihood(covariances)
-
+        value, slope = pairs(covariances)
+        shared, by_trait = _pull_back(slope, terms, *parts)
         noise = np.bincount(site, slope[self.same], self.n_sites) * c.nugget
-        gradient = [
-            slope @ (near * blend * distance**2 / (c.range * (c.range + distance))),
-            slope @ (broad * distance**2 / (c.broad_range * (c.broad_range + distance))),
-            slope @ (near * (blend - 1)) * (1 - c.both),
-            slope @ broad,
-            slope @ likeness * c.alike,
-            noise.sum(),
-            *c.slopes * (slope @ self.products),
-            *-c.relevance * ((slope * likeness * (c.both * near + c.alike)) @ self.gaps),
-            *(noise if self.series else ()),
-        ]
-        return value, np.array(gradient)
+        by_site = noise if self.series else noise[:0]
+        return value, np.concatenate([shared, [noise.sum()], by_trait, by_site])
 
 
-def _matern(distance: Floats, reach: float) -> Floats:
-    return (1 + distance / reach) * np.exp(-distance / reach)
+@kernels.compiled
+def _covariances(
+    distance: Floats,
+    products: Floats,
+    gaps: Floats,
+    shape: Floats,
+    slopes: Floats,
+    relevance: Floats,
+) -> tuple[Floats, Floats]:
+    """Return the pairs' near, broad and likeness terms, and their covariances without nugget."""
+    terms, covariances = np.zeros((3, len(distance))), np.zeros(len(distance))
+    near, broad, likeness = terms[0], terms[1], terms[2]
+    for k in range(len(slopes)):
+        for i in range(len(distance)):
+            likeness[i] += gaps[k, i] * relevance[k]
+            covariances[i] += products[k, i] * slopes[k]
+    for i in range(len(distance)):
+        likeness[i] = kernels.decay(likeness[i])
+    for i in range(len(distance)):
+        near[i] = kernels.matern(distance[i] / shape[0])
+    for i in range(len(distance)):
+        broad[i] = shape[3] * kernels.matern(distance[i] / shape[1])
+    covariances += near * (1 + shape[2] * (likeness - 1)) + broad + shape[4] * likeness
+    return terms, covariances
+
+
+@kernels.compiled
+def _pull_back(
+    slope: Floats,
+    terms: Floats,
+    distance: Floats,
+    products: Floats,
+    gaps: Floats,
+    shape: Floats,
+    slopes: Floats,
+    relevance: Floats,
+) -> tuple[Floats, Floats]:
+    """Turn a gradient by the pairs' covariances into one by the logarithms of the parameters."""
+    near, broad, likeness = terms[0] * slope, terms[1] * slope, terms[2]
+    reach, far, both, alike = shape[0], shape[1], shape[2], shape[4]
+    blend = 1 + both * (likeness - 1)
+    shared = [
+        (near * blend * distance**2 / (reach * (reach + distance))).sum(),
+        (broad * distance**2 / (far * (far + distance))).sum(),
+        (near * (blend - 1)).sum() * (1 - both),
+        broad.sum(),
+        (slope * likeness).sum() * alike,
+    ]
+    by_trait, on_likeness = np.zeros((2, len(slopes))), likeness * (both * near + alike * slope)
+    for k in range(len(slopes)):
+        by_trait[0, k] = slopes[k] * (slope * products[k]).sum()
+        by_trait[1, k] = -relevance[k] * (on_likeness * gaps[k]).sum()
+    return np.array(shared), by_trait.ravel()

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
 from mlfusion.core.arrays import Floats, Integers, Mask, distinct
+from mlfusion.geostat.kernels import compiled
 
 _MOST_BLOCKS = 100
 _BLOCK_SITES = 40
@@ -76,7 +76,7 @@ class PooledLikelihood:
         return centre + width * best.x
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled
 def _sum_blocks(
     covariances: Floats, pair: Integers, present: Mask, values: Floats
 ) -> tuple[float, Floats]:
@@ -117,7 +117,7 @@ def _sum_blocks(
     return value, gradient
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled
 def _invert(matrix: Floats, pivots: Floats) -> float:
     """Invert a positive definite matrix in place by sweeps, and return its log-determinant.
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 
 from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.geostat.kernels import compiled
 
 
 class StepSystems:
@@ -87,7 +87,7 @@ class StepSystems:
         self.left_out[steps] = left_out
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled
 def _eliminate(inverse: Floats, present: Mask, solution: Floats, known: Floats) -> None:
     """Correct in place solutions that took missing values for zeros, and make `known` left out.
 

@@ -10,7 +10,7 @@ from numba import njit
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.panel import Targets
 
-_CACHED = 50_000  # weights at a time
+_CACHED = 200_000  # weights at a time
 # With more rows at each place than this, one matrix product beats a sum for each row.
 _MANY_ROWS = 16
 
@@ -23,28 +23,37 @@ def weigh(targets: Targets, weights: Callable[[slice], Floats], table: Floats) -
     """
     steps, line = targets.lines
     table = np.ascontiguousarray(table[steps].transpose(0, 2, 1))
-    result, order = np.empty((len(line), table.shape[1])), np.argsort(targets.place, kind="stable")
+    if steps.size and steps[0] < 0:
+        table[0] = np.nan
+    result = np.empty((len(line), table.shape[1]))
     size = max(64, _CACHED // table.shape[2])
-    starts = range(0, len(targets.xy), size)
-    parts = np.split(order, np.searchsorted(targets.place[order], starts[1:]))
+    starts = np.arange(0, len(targets.xy), size)
+    order = np.argsort(targets.place, kind="stable")
+    parts = np.split(order, np.searchsorted(targets.place, starts[1:], sorter=order))
     for start, rows in zip(starts, parts, strict=True):
-        block, place = weights(slice(start, start + size)), targets.place[rows] - start
+        block = weights(slice(start, start + size))
         if len(rows) > len(block) * max(_MANY_ROWS, len(steps) / 4):
-            products = table.reshape(-1, table.shape[2]) @ block.T
-            result[rows] = products.reshape(*table.shape[:2], -1)[line[rows], :, place]
+            products = (table.reshape(-1, table.shape[2]) @ block.T).reshape(*table.shape[:2], -1)
+            result[rows] = products[line[rows], :, targets.place[rows] - start]
         else:
-            _by_row(block, place, table, line, rows, result)
-    result[targets.step < 0] = np.nan
+            _by_row(block, start, targets.place, table, line, rows, result)
     return result
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def _by_row(
-    block: Floats, place: Integers, table: Floats, line: Integers, rows: Integers, result: Floats
+    block: Floats,
+    start: int,
+    place: Integers,
+    table: Floats,
+    line: Integers,
+    rows: Integers,
+    result: Floats,
 ) -> None:
-    for i, row in enumerate(rows):
+    for row in rows:
+        own, step = place[row] - start, line[row]
         for k in range(table.shape[1]):
-            weights, values, total = block[place[i]], table[line[row], k], 0.0
-            for j in range(len(values)):
-                total += weights[j] * values[j]
+            total = 0.0
+            for j in range(table.shape[2]):
+                total += block[own, j] * table[step, k, j]
             result[row, k] = total

@@ -43,7 +43,8 @@ def in_tiles(
     _check_steps(rows, model.readings_)
     order = np.argsort(rows.places[1], kind="stable") if np.ptp(rows.step) else np.arange(len(rows))
     size = min(TILE_ROWS, max(500, _TILE_ENTRIES // (int(model.readings_.site.max()) + 1)))
-    parts = np.array_split(order, -(-len(rows) // size))
+    count = -(-len(rows) // size)
+    parts = np.array_split(order, count + (count > 1) * (count % 2))  # so that no core waits
 
     def tile(part: Integers) -> Sequence[np.ndarray]:
         return work(covariates.attach(rows[part].projected(frame.projection)))
