@@ -1,6 +1,6 @@
 """Time maps and fits of simulated networks as whole processes, beside PyKrige.
 
-python experiments/map_speed.py [--only race growth cores fits help]
+python experiments/map_speed.py [--only race growth cores fits cells help]
 
 The race needs the extra ``peers``. Run it on an idle machine.
 """
@@ -10,12 +10,13 @@ from __future__ import annotations
 import argparse
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 from processes import MLFUSION, Cost, run, typical
 
-from mlfusion import write_grid, write_table
+from mlfusion import FusionRegressor, write_grid, write_table
 from mlfusion.datasets import simulate_catchment
 
 CRS = ("--crs", "EPSG:32755")
@@ -89,8 +90,8 @@ def cores(folder: Path, repeats: int) -> None:
     for count in (1, 2):
         tiny, large = (
             typical([run(command, folder, count) for _ in range(repeats)]).seconds
-            for cells in (100, 4e6)
-            for command in [[*MLFUSION, "predict", "model.mlf", *target(cells), "--no-figure"]]
+            for size in (100, 4e6)
+            for command in [[*MLFUSION, "predict", "model.mlf", *target(size), "--no-figure"]]
         )
         spent.append(large - tiny)
         print(f"{count} cores: {large:.1f} s for 4,000,000 cells, of which {tiny:.1f} s to start")
@@ -109,13 +110,28 @@ def fits(folder: Path, _: int) -> None:
             print(f"{n_sensors} sensors, {n_days} days: {cost}; {ratio:.1f} times as long")
 
 
+def cells(*_: object) -> None:
+    """Time a map in memory on one thread, for a small and a large network."""
+    for n_sensors in (100, 2000):
+        site = simulate_catchment(n_sensors=n_sensors, n_days=10, size=100)
+        model = FusionRegressor(grids=[site.satellite, site.terrain], crs=site.crs, n_folds=2)
+        model.fit(site.readings.drop(columns="value"), site.readings["value"]).set_params(n_jobs=1)
+        model.predict_grid(resolution=100)  # loads the kernels
+        for days, resolution in (("2022-03-10", 25), ("2022-03-01/2022-03-10", 60)):
+            start = time.process_time()
+            size = model.predict_grid(resolution=resolution, time=days)["prediction"].size
+            each = 1e6 * (time.process_time() - start) / size
+            print(f"{n_sensors} sensors, {days}: {each:.1f} microseconds a cell and day")
+
+
 def show_help(folder: Path, repeats: int) -> None:
     """Time the list of commands."""
     print(f"--help: {typical([run([*MLFUSION, '--help'], folder) for _ in range(3 * repeats)])}")
 
 
 if __name__ == "__main__":
-    parts = {"race": race, "growth": growth, "cores": cores, "fits": fits, "help": show_help}
+    parts = {part.__name__: part for part in (race, growth, cores, fits, cells)}
+    parts["help"] = show_help
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--repeats", type=int, default=3)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
+import resource
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,27 +29,25 @@ class Cost(NamedTuple):
 
 def run(command: Sequence[object], folder: Path, cores: int | None = None) -> Cost:
     """Run a command in a folder, on all cores or pinned to so many."""
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    with tempfile.TemporaryFile("w+") as printed, tempfile.TemporaryFile("w+") as errors:
-        start = time.perf_counter()
-        process = subprocess.Popen(
-            list(map(str, command)),
-            cwd=folder,
-            stdout=printed,
-            stderr=errors,
-            preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        printed.seek(0)
-        errors.seek(0)
-        if status:
-            raise SystemExit(f"{' '.join(map(str, command))} failed:\n{errors.read()[-2000:]}")
-        cpu_seconds = usage.ru_utime + usage.ru_stime
-        return Cost(seconds, cpu_seconds, usage.ru_maxrss * 1024 / 1e9, printed.read())
+    # A process inherits its parent's peak memory, so a small one of this script starts it.
+    launch = [sys.executable, __file__, cores or os.cpu_count(), *command]
+    done = subprocess.run(list(map(str, launch)), cwd=folder, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stderr[-2000:]}")
+    seconds, cpu_seconds, gigabytes = map(float, done.stderr.split()[-3:])
+    return Cost(seconds, cpu_seconds, gigabytes, done.stdout)
 
 
 def typical(costs: Sequence[Cost]) -> Cost:
     """Return the median times and the greatest memory of repeated runs."""
     seconds, cpu_seconds, gigabytes, printed = zip(*costs, strict=True)
     return Cost(median(seconds), median(cpu_seconds), max(gigabytes), printed[-1])
+
+
+if __name__ == "__main__":
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+    start = time.perf_counter()
+    code = subprocess.call(sys.argv[2:])
+    spent, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+    print("\n", spent, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 976_562, file=sys.stderr)
+    sys.exit(code)

@@ -126,8 +126,8 @@ def _check_degrees(points: Floats) -> None:
 
 
 def _check_finite(points: Floats, moved: Floats) -> None:
-    wrong = ~np.isfinite(moved).all(axis=1)
-    if wrong.any():
+    if not np.isfinite(moved).all():
+        wrong = ~np.isfinite(moved).all(axis=1)
         raise InputError(
             f"The coordinates {_show(points[wrong][0])} lie outside the area of their CRS. "
             "Check the CRS (--crs), and that x is east and y is north."

@@ -80,6 +80,8 @@ class StepKriging:
         return result
 
     def _at_places(self, targets: Targets, traits: Floats) -> Floats:
+        if np.array_equal(targets.place, np.arange(len(traits))):
+            return self._surface(targets, np.ascontiguousarray(traits))
         by_place: Floats = np.empty((len(targets.xy), traits.shape[1]))
         by_place[targets.place] = traits
         if len(traits) > len(by_place) and (by_place[targets.place] != traits).any():

@@ -10,7 +10,7 @@ from numba import njit
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.panel import Targets
 
-_CACHED = 200_000  # weights at a time
+_CACHED = 200_000  # weights at a time; fewer would have the threads queue for the interpreter
 # With more rows at each place than this, one matrix product beats a sum for each row.
 _MANY_ROWS = 16
 

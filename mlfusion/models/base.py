@@ -58,6 +58,9 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
     random_state: int | np.random.RandomState | None = 0
     n_jobs: int | None = -1
 
+    # Whether a tile's weights for all sites are in memory at once, so that tiles must be small.
+    _holds_rows_by_sites = True
+
     def fit(self, X: pd.DataFrame, y: ArrayLike) -> Self:
         """Fit the model and calibrate its intervals.
 

@@ -100,6 +100,7 @@ class FusionRegressor(BoostedModel):
     """
 
     _prior = tuple(MEMBERS.values())
+    _holds_rows_by_sites = False
 
     @property
     def weights_(self) -> pd.Series:

@@ -25,7 +25,7 @@ from mlfusion.io.tiling import Tile, TiledMap, Values, tile_shape
 from mlfusion.models.lazy_maps import lazy_map
 
 # About this many cells times steps go to the model in one call.
-BLOCK_ROWS = 262_144
+BLOCK_ROWS = 524_288
 
 
 @dataclass(frozen=True, eq=False)

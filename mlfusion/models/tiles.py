@@ -42,7 +42,8 @@ def in_tiles(
         return [column[:0] for column in work(covariates.attach(model.readings_[:1]))]
     _check_steps(rows, model.readings_)
     order = np.argsort(rows.places[1], kind="stable") if np.ptp(rows.step) else np.arange(len(rows))
-    size = min(TILE_ROWS, max(500, _TILE_ENTRIES // (int(model.readings_.site.max()) + 1)))
+    n_sites = int(model.readings_.site.max()) + 1 if model._holds_rows_by_sites else 1
+    size = min(TILE_ROWS, max(500, _TILE_ENTRIES // n_sites))
     count = -(-len(rows) // size)
     parts = np.array_split(order, count + (count > 1) * (count % 2))  # so that no core waits
 
