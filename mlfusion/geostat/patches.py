@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers
 
@@ -13,6 +14,8 @@ from mlfusion.core.arrays import Floats, Integers
 _CORE = 128
 _NEAR = 256
 _FAR = 48
+# A site also joins a box that is nearer to it than so many of its own neighbours.
+_NEIGHBOURS = 16
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Patch:
     margin : float
         Metres.
     sites : ndarray of shape (n_sites,)
-        Ascending. They reach twice the margin beyond the box.
+        Ascending. They reach twice the margin beyond the box, and further where they are sparse.
     """
 
     low: Floats
@@ -51,11 +54,13 @@ def cover(xy: Floats, most_present: int) -> list[Patch]:
     each = len(xy) / most_present
     # Every patch shares a few sites from all over, and so the broad pattern.
     far = _spread_out(xy, round(_FAR * each))
+    # A box that runs out of a town finds all its nearest sites there, and none in the country.
+    own_reach = KDTree(xy).query(xy, [round(_NEIGHBOURS * each) + 1])[0][:, 0]
     patches = []
     for low, high in _halve(xy, -endless, endless, _CORE * each):
         distance = _distance(xy, low, high)
         reach = max(np.sort(distance)[round(_NEAR * each)], 1.0)
-        sites = np.union1d(np.flatnonzero(distance <= reach), far)
+        sites = np.union1d(np.flatnonzero(distance <= np.maximum(reach, own_reach)), far)
         patches.append(Patch(low, high, float(reach / 2), sites))
     return patches
 

@@ -63,3 +63,20 @@ def test_a_step_with_one_reading_or_none(large):
     surface = local.predict(panel.locate(transect(frame, 200)))
     np.testing.assert_allclose(surface, 5.0)
     assert np.isnan(local.left_out[2]).all()
+
+
+def test_a_town_does_not_crowd_out_the_sensors_of_the_country():
+    rng, none = np.random.default_rng(0), np.zeros((900, 0))
+    xy = np.vstack([rng.normal(20_000, 400, (700, 2)), rng.uniform(0, 40_000, (200, 2))])
+    matrix = COVARIANCE.between(xy, xy, none, none) + COVARIANCE.nugget * np.eye(900)
+    values = np.linalg.cholesky(matrix) @ rng.normal(size=900)
+    cells = np.stack(np.meshgrid(*2 * [np.linspace(0, 40_000, 101)]), axis=-1).reshape(-1, 2)
+    X, places = (
+        pd.DataFrame(np.add(at, (500_000, 5_000_000)), columns=["x", "y"]).assign(time="2022-03-01")
+        for at in (xy, cells)
+    )
+    frame, rows = Frame.fit(X, pd.Series(values), None)
+    panel = Panel.of(rows)
+    stack, located = panel.lay_out(rows, rows.value)[..., None], panel.locate(frame.rows(places))
+    local, dense = PatchKriging(COVARIANCE, panel, stack), StepKriging(COVARIANCE, panel, stack)
+    assert abs(local.predict(located) - dense.predict(located)).max() < 0.25
