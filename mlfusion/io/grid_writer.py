@@ -159,5 +159,5 @@ def _chunks(dataset: xr.Dataset) -> list[Tile]:
         np.cumsum([0, *chunks.get(dim, [size])]).tolist()
         for dim, size in zip(("time", "y", "x"), shape_of(dataset), strict=True)
     )
-    spans = ([slice(*ends) for ends in pairwise(axis)] for axis in edges)
+    spans = ([slice(*ends) for ends in pairwise(axis) if ends[0] < ends[1]] for axis in edges)
     return [Tile(*box) for box in product(*spans)]

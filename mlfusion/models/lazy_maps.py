@@ -22,6 +22,8 @@ def lazy_map(tiled: TiledMap, painter: Any, wanted: Any) -> xr.Dataset:
     import dask.array as da
     from dask import delayed
 
+    # Slicing a Dask array can leave chunks without a cell.
+    wanted = wanted.rechunk([tuple(filter(None, sizes)) for sizes in wanted.chunks])
     n_steps, token = tiled.shape[0], uuid.uuid4().hex
     size = max(1, min(n_steps, _CHUNK_VALUES // int(np.prod(wanted.chunksize))))
     steps = da.arange(n_steps, chunks=size)

@@ -51,3 +51,11 @@ def test_a_lazy_map_is_written(model, dem, tmp_path, suffix):
     write_grid(model.predict_grid(dem, time), tmp_path / f"eager.{suffix}")
     xr.testing.assert_allclose(*(read_grid(tmp_path / f"{n}.{suffix}") for n in ("lazy", "eager")))
     assert raster_crs(read_grid(tmp_path / f"lazy.{suffix}")).to_epsg() == 32633
+
+
+@pytest.mark.parametrize("suffix", ["nc", "tif"])
+def test_chunks_without_a_cell_are_passed_over(model, dem, tmp_path, suffix):
+    eager, sizes = model.predict_grid(dem), (10, 0, 9)
+    xr.testing.assert_allclose(model.predict_grid(dem.chunk(x=sizes)).compute(), eager)
+    write_grid(eager.chunk(x=sizes), path := tmp_path / f"map.{suffix}")
+    np.testing.assert_array_equal(read_grid(f"{path}:upper").squeeze(), eager["upper"])
