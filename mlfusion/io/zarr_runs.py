@@ -13,6 +13,7 @@ import shutil
 import uuid
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -125,6 +126,11 @@ def write_zarr(
         finish(preview.dataset())
         _describe(tiled, folder, run / "metadata", target)
         move_folder(folder, target)
+    with suppress(OSError):
+        # Deleting a replaced store takes long, and after a break it must not pass for this run's.
+        if folder.exists():
+            folder.rename(run / uuid.uuid4().hex)
+        _discard_chunks(run)
     shutil.rmtree(run, ignore_errors=True)
 
 
@@ -169,12 +175,16 @@ def _open_run(run: Path, record: dict[str, str], resume: bool) -> None:
     if note.exists():
         message = f"The unfinished map in {run} is discarded. --resume would have continued it."
         warnings.warn(message, DataWarning, stacklevel=2)
-        # The record goes last, so that a break here leaves no folder without one.
-        for child in filter(Path.is_dir, run.iterdir()):
-            shutil.rmtree(child)
+        _discard_chunks(run)
     run.mkdir(exist_ok=True)
     with atomic_path(note) as temporary:
         temporary.write_text(json.dumps(record, indent=1))
+
+
+def _discard_chunks(run: Path) -> None:
+    """Keep the record, so that a break here leaves no folder without one."""
+    for child in filter(Path.is_dir, run.iterdir()):
+        shutil.rmtree(child)
 
 
 def _is_blank(run: Path) -> bool:

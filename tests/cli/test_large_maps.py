@@ -146,3 +146,19 @@ def test_a_large_raster_to_copy_is_scanned_in_blocks(monkeypatch, model, tmp_pat
     monkeypatch.delattr(lattice, "open_grids")
     scanned = lattice._copied(path, model.frame_.projection, None)
     np.testing.assert_equal(vars(scanned), vars(whole))
+
+
+def test_the_store_that_was_replaced_is_never_resumed(run, model, monkeypatch):
+    def interrupted(path, **_):
+        if any(Path(path).rglob("prediction/0.0")):
+            raise KeyboardInterrupt
+
+    line = f"{PREDICT} --no-figure --out map.zarr --resume"
+    assert run(f"{line} --level 0.5")[0] == 0
+    with monkeypatch.context() as patch:  # while the earlier store is being deleted
+        patch.setattr("shutil.rmtree", interrupted)
+        assert run(line)[0] != 0
+    assert run(line)[0] == 0
+    whole = model.predict_grid("dem.nc")
+    np.testing.assert_allclose(read_grid("map.zarr:upper").squeeze(), whole["upper"], rtol=1e-6)
+    assert not Path("map.zarr.partial").exists()
