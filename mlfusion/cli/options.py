@@ -32,13 +32,13 @@ Observes = Annotated[
     option(
         "--observes",
         "NAME",
-        "Grid (for latent and spde also a column) that measures the field itself. Repeatable.",
+        "Grid (for latent, spde and vecchia also a column) that measures the field. Repeatable.",
     ),
 ]
 
 Model = Annotated[
     str | None,
-    option("--model", "NAME", "fusion (default), xgboost, idw, kriging, latent or spde."),
+    option("--model", "NAME", "fusion (default), xgboost, idw, kriging, latent, spde or vecchia."),
 ]
 Calibrator = Annotated[
     str | None,

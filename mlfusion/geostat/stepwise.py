@@ -130,7 +130,7 @@ class PatchKriging(StepKriging):
                 inside, rows = targets.at(reached)
                 surface = self._from_sites(inside, traits[reached], patch.sites, dual, level)
                 parts.append((rows, weight[inside.place], surface))
-        return _blend(parts, (len(targets.step), self.left_out.shape[-1]))
+        return _blend(parts, (len(targets.step), *self.left_out.shape[2:]))
 
 
 def krige_steps(

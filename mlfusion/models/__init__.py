@@ -1,5 +1,6 @@
 """Estimators that predict readings at any place, all on the same table X."""
 
+from mlfusion.geostat.chains import Chains
 from mlfusion.geostat.covariance import Covariance
 from mlfusion.geostat.parameters import CovarianceFit
 from mlfusion.geostat.spacetime import SpaceTimeCovariance
@@ -10,8 +11,10 @@ from mlfusion.models.kriging import KrigingRegressor
 from mlfusion.models.latent.regressors import LatentFieldRegressor, SPDERegressor
 from mlfusion.models.trees import TreeRegressor
 from mlfusion.models.variogram import Variogram, estimate_variogram
+from mlfusion.models.vecchia.regressor import VecchiaRegressor
 
 __all__ = [
+    "Chains",
     "Covariance",
     "CovarianceFit",
     "FusionForecaster",
@@ -23,5 +26,6 @@ __all__ = [
     "SpaceTimeCovariance",
     "TreeRegressor",
     "Variogram",
+    "VecchiaRegressor",
     "estimate_variogram",
 ]

@@ -12,9 +12,8 @@ import pandas as pd
 from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
-from mlfusion.conformal.quantile import fewest_scores
 from mlfusion.core.arrays import Floats
-from mlfusion.core.errors import CalibrationWarning, InputError, NumericalWarning
+from mlfusion.core.errors import InputError, NumericalWarning
 from mlfusion.core.rows import Rows
 from mlfusion.geostat.covariance import Covariance
 from mlfusion.geostat.dense_kriging import GlobalKriging
@@ -27,7 +26,7 @@ from mlfusion.geostat.spacetime import SpaceTimeCovariance
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.drift import Drift
 from mlfusion.models.gaps import MOST_UNSEEN, gap_variance
-from mlfusion.models.support import Support
+from mlfusion.models.support import Support, has_enough_sensors
 
 # With shrinkage, covariates are followed past their range at the sensors by this share of it.
 _EXTRAPOLATION = 0.5
@@ -183,15 +182,7 @@ class KrigingRegressor(PointModel):
         return deviation.clip(min=self._least_reach)[:, None].repeat(2, axis=1)
 
     def _interval(self, level: float) -> Callable[[Rows], Interval]:
-        enough = self.n_sensors_ >= fewest_scores(level)
-        if not enough:
-            warnings.warn(
-                f"A {100 * level:g}% interval needs {fewest_scores(level)} sensors to check it, "
-                f"and there are {self.n_sensors_}. It rests on the covariance alone, and is marked "
-                "unsupported. Add sensors, or ask for a lower level.",
-                CalibrationWarning,
-                stacklevel=3,
-            )
+        enough = has_enough_sensors(self.n_sensors_, level, "the covariance alone")
 
         def interval(rows: Rows) -> Interval:
             prediction, variance = self._krige(rows)

@@ -9,6 +9,7 @@ from mlfusion.models.idw import IDWRegressor
 from mlfusion.models.kriging import KrigingRegressor
 from mlfusion.models.latent.regressors import LatentFieldRegressor, SPDERegressor
 from mlfusion.models.trees import TreeRegressor
+from mlfusion.models.vecchia.regressor import VecchiaRegressor
 
 MODELS: dict[str, type[PointModel]] = {
     "fusion": FusionRegressor,
@@ -17,6 +18,7 @@ MODELS: dict[str, type[PointModel]] = {
     "kriging": KrigingRegressor,
     "latent": LatentFieldRegressor,
     "spde": SPDERegressor,
+    "vecchia": VecchiaRegressor,
 }
 
 

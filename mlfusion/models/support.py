@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
-from mlfusion.conformal.quantile import equal_shares
+from mlfusion.conformal.quantile import equal_shares, fewest_scores
 from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.errors import CalibrationWarning
 from mlfusion.core.rows import Rows
 
 # A covariate may pass its range at the sensors by this share of that range.
@@ -58,3 +61,16 @@ def farthest_supported(distance: Floats, weight: Floats) -> float:
     candidates = np.geomspace(distance.min(), distance.max(), 60)
     count = np.array([weight @ np.minimum(distance / far, 1) ** 4 for far in candidates])
     return float(candidates[count >= _WITNESSES].max(initial=0))
+
+
+def has_enough_sensors(n_sensors: int, level: float, basis: str) -> bool:
+    """Say whether so many sensors can bear out a model-based interval, and warn if not."""
+    if n_sensors < fewest_scores(level):
+        warnings.warn(
+            f"A {100 * level:g}% interval needs {fewest_scores(level)} sensors to bear it out, and "
+            f"there are {n_sensors}. It rests on {basis}, and is marked unsupported. Add sensors, "
+            "or ask for a lower level.",
+            CalibrationWarning,
+            stacklevel=4,
+        )
+    return n_sensors >= fewest_scores(level)

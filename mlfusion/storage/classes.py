@@ -31,6 +31,8 @@ from mlfusion.geostat.latent import (
     spaces,
     system,
 )
+from mlfusion.geostat.vecchia import likelihood, measurements, mixture, prediction, scoring
+from mlfusion.geostat.vecchia.priors import Prior
 from mlfusion.models import (
     area,
     calibrated,
@@ -47,6 +49,7 @@ from mlfusion.models import (
     trend,
 )
 from mlfusion.models.latent import effects, layout, reach
+from mlfusion.models.vecchia import platforms, view
 
 # What a file can be of.
 ESTIMATORS: dict[str, type] = {
@@ -56,6 +59,7 @@ ESTIMATORS: dict[str, type] = {
     "kriging model": models.KrigingRegressor,
     "latent model": models.LatentFieldRegressor,
     "spde model": models.SPDERegressor,
+    "vecchia model": models.VecchiaRegressor,
     "forecaster": models.FusionForecaster,
     "global calibrator": conformal.GlobalCalibrator,
     "local calibrator": conformal.LocalCalibrator,
@@ -150,6 +154,16 @@ CLASSES: dict[str, type] = ESTIMATORS | {
     "projected field": fields.ProjectedField,
     "footprints": observation.Footprints,
     "mesh": mesh.Mesh,
+    # Mixtures seen by several platforms
+    "platform": platforms.Platform,
+    "view": view.View,
+    "measurements": measurements.Measurements,
+    "mixture": mixture.Mixture,
+    "mixture prior": Prior,
+    "mixture estimate": likelihood.Estimate,
+    "mixture fit": scoring.Fit,
+    "vecchia predictor": prediction.Predictor,
+    "chains": models.Chains,
 }
 
 NAMES = {cls: name for name, cls in CLASSES.items()}

@@ -100,6 +100,8 @@ def write_settings(settings: Settings, path: str | os.PathLike[str]) -> None:
 
 def _spell(value: Any) -> str:
     value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_spell(k)} = {_spell(v)}" for k, v in value.items()) + "}"
     return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
 
 
@@ -137,6 +139,8 @@ def _wanted(key: str, value: Any, default: Any) -> str | None:
     """Describe what the setting takes, if `value` is not that."""
     if key in _DURATIONS and isinstance(value, str):
         return None  # the calibrator reads durations, once it knows the time step
+    if key == "bias":
+        return None if isinstance(value, dict) else 'a table, such as {airborne = ["clay"]}'
     if key in _RANGES:
         kinds, least, most, words = _RANGES[key]
         return None if type(value) in kinds and least <= value <= most else words

@@ -30,6 +30,7 @@ DATA_FREE_CHECKS = [
     "check_valid_tag_types",
 ]
 QUICK = {"n_folds": 3, "n_estimators": 30, "learning_rate": 0.2, "n_jobs": 1, "n_draws": 2}
+QUICK |= {"n_components": 2, "smoothness": 0.5, "anisotropy": False}
 
 
 @pytest.fixture(scope="module", params=MODELS)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,11 +11,11 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.quantile import check_level, fewest_scores
+from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats
-from mlfusion.core.errors import CalibrationWarning, InputError
-from mlfusion.core.frame import coordinates
+from mlfusion.core.errors import InputError
 from mlfusion.core.rows import Rows
+from mlfusion.core.settings import check_count
 from mlfusion.geostat.latent import posterior
 from mlfusion.geostat.latent.laplace import choose_windows, fit_laplace
 from mlfusion.geostat.latent.spaces import Offsets, Places
@@ -25,12 +23,13 @@ from mlfusion.geostat.latent.system import Solver, System
 from mlfusion.geostat.observation import Footprints
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.gaps import MOST_UNSEEN, gap_variance
+from mlfusion.models.latent.ahead import forecast_table
 from mlfusion.models.latent.gathering import gather, source_of
 from mlfusion.models.latent.layout import FIELD, FieldMaker, Layout, Recipe, Scale, checked_priors
 from mlfusion.models.latent.reach import Nearest, spacing
 from mlfusion.models.latent.sources import Source
 from mlfusion.models.latent.tables import left_out_table, parameter_table
-from mlfusion.models.support import Support
+from mlfusion.models.support import Support, has_enough_sensors
 
 # Guessed seconds for one gradient of the likelihood, and for all draws' passes over the record.
 _GRADIENT_SECONDS = 0.03
@@ -146,7 +145,7 @@ class LatentModel(PointModel):
     def _check_counts(self) -> None:
         for name, least in (("max_fields", 0), ("n_windows", 1), ("n_draws", 0)):
             if getattr(self, name) is not None or name == "max_fields":
-                _check_count(name, getattr(self, name), least)
+                check_count(name, getattr(self, name), least)
 
     def _random(self) -> np.random.Generator:
         return np.random.default_rng(self.seed_)
@@ -180,15 +179,7 @@ class LatentModel(PointModel):
         return self._in_units(mean[0])
 
     def _interval(self, level: float) -> Callable[[Rows], Interval]:
-        enough = self.n_sensors_ >= fewest_scores(level)
-        if not enough:
-            warnings.warn(
-                f"A {100 * level:g}% interval needs {fewest_scores(level)} sensors to bear it out, "
-                f"and there are {self.n_sensors_}. It rests on the priors, and is marked "
-                "unsupported. Add sensors, or ask for a lower level.",
-                CalibrationWarning,
-                stacklevel=3,
-            )
+        enough = has_enough_sensors(self.n_sensors_, level, "the priors")
 
         def interval(rows: Rows) -> Interval:
             mean, variance = posterior.predict(self.solvers_, self._places(rows), self._sensors)
@@ -254,19 +245,8 @@ class LatentModel(PointModel):
             of the last observed step, unless a known covariate has since ended or left its range.
         """
         check_is_fitted(self, "solvers_")
-        _check_count("horizon", horizon, 1)
-        coordinates(at)
-        if len(steps := self.layout_.system.steps) < 2:
-            raise InputError("A forecast needs a series. Give readings at several times.")
-        times = self.frame_.axis.start(steps[-1] + np.arange(horizon + 1))
-        places = pd.concat([at.assign(time=time) for time in times], ignore_index=True)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Some times to predict lie outside")
-            table = places.assign(**self.predict_table(places, confidence_level))
-        rows = self.covariates_.attach(self.frame_.rows(places, self.covariates_.columns))
-        familiar = self.support_.holds(rows, np.zeros(len(rows)))
-        table["supported"] = np.tile(table["supported"][: len(at)], len(times)) & familiar
-        return table[len(at) :].reset_index(drop=True)
+        steps = self.layout_.system.steps
+        return forecast_table(self, self.support_, steps, at, horizon, confidence_level)
 
     def simulate(
         self, X: pd.DataFrame, n_samples: int = 1, *, noise: bool = True, random_state: Any = None
@@ -288,7 +268,7 @@ class LatentModel(PointModel):
         ndarray of shape (n, n_samples)
         """
         check_is_fitted(self, "solvers_")
-        _check_count("n_samples", n_samples, 1)
+        check_count("n_samples", n_samples, 1)
         rows = self.covariates_.attach(self.frame_.rows(X, self.covariates_.columns))
         result = np.empty((len(rows), n_samples))
         random = self._random() if random_state is None else np.random.default_rng(random_state)
@@ -302,8 +282,3 @@ class LatentModel(PointModel):
 
 def _cheapest(solvers: Sequence[type[Solver]], system: System) -> type[Solver]:
     return min(solvers, key=lambda solver: solver.seconds(system, len(system.steps)))
-
-
-def _check_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number from {least} up.")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from pyproj import CRS
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.crs import reproject
@@ -80,7 +81,9 @@ def strongest_covariates(rows: Rows, names: list[str], count: int) -> list[str]:
     return chosen
 
 
-def pixel_source(grid: Grid, name: str, variable: str, rows: Rows, most: int) -> Source:
+def pixel_source(
+    grid: Grid, name: str, variable: str, rows: Rows, most: int | None, per_side: int = _PER_SIDE
+) -> Source:
     """Take a grid's pixels near the sensors, at most `most`, over the period of the rows."""
     steps = np.arange(rows.step.min(), rows.step.max() + 1)
     if grid.categorical:
@@ -103,16 +106,16 @@ def pixel_source(grid: Grid, name: str, variable: str, rows: Rows, most: int) ->
             f"Grid {name!r} has no value near the sensors in the readings' period, so it "
             "observes nothing. Check its area and times, or leave it out of --observes."
         )
-    if len(kept) > most:
+    if most is not None and len(kept) > most:
         warnings.warn(
             f"Grid {name!r} has {len(kept)} pixels around the sensors, of which this model takes "
-            f"the nearest {most}. The model 'spde' takes the most; or coarsen the grid.",
+            f"the nearest {most}. The models 'spde' and 'vecchia' take more; or coarsen the grid.",
             DataWarning,
             stacklevel=5,
         )
         kept = kept[:most]
     line, pixel = np.nonzero(~np.isnan(values[:, kept]))
-    footprints = Footprints.pixels(corners[kept], _PER_SIDE)
+    footprints = Footprints.pixels(corners[kept], per_side)
     step, value = used.to_numpy()[line], values[line, kept[pixel]]
     return Source(name, variable, footprints, pixel, step, value, timeless=timeless)
 
@@ -135,12 +138,35 @@ def _pixels_near(grid: Grid, rows: Rows) -> tuple[Integers, Integers, Floats]:
         for own, size in zip(held, grid.values.shape[-2:], strict=True)
     ]
     row, column = (index.ravel() for index in np.meshgrid(*spans, indexing="ij"))
-    x = cell_edges(grid.x, grid.y)[column[:, None] + [0, 1, 1, 0]]
-    y = cell_edges(grid.y, grid.x)[row[:, None] + [0, 0, 1, 1]]
-    corners = reproject(np.column_stack([x.ravel(), y.ravel()]), crs, plane).reshape(-1, 4, 2)
+    corners = pixel_corners(grid, row, column, crs, plane)
     distance = np.hypot(*(corners.mean(axis=1) - rows.xy[first].mean(axis=0)).T)
     order = np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()]
     return row[order], column[order], corners[order]
+
+
+def pixel_corners(
+    grid: Grid, row: Integers, column: Integers, crs: CRS | None, plane: CRS | None
+) -> Floats:
+    """Return the corners on the plane of a grid's cells, which are in `crs`: shape (n, 4, 2)."""
+    x = cell_edges(grid.x, grid.y)[np.add.outer(column, [0, 1, 1, 0])]
+    y = cell_edges(grid.y, grid.x)[np.add.outer(row, [0, 0, 1, 1])]
+    return reproject(np.column_stack([x.ravel(), y.ravel()]), crs, plane).reshape(-1, 4, 2)
+
+
+def node_rows(like: Rows, xy: Floats, step: Integers) -> Rows:
+    """Return places on the plane, at these steps, as rows without covariates."""
+    nowhere, projection = np.full(len(xy), -1), like.projection
+    return replace(
+        like,
+        xy=xy,
+        native=reproject(xy, projection.plane, projection.crs),
+        time=like.axis.start(step),
+        step=step,
+        covariates=pd.DataFrame(index=pd.RangeIndex(len(xy))),
+        value=nowhere * np.nan,
+        site=nowhere,
+        unit=nowhere,
+    )
 
 
 def with_pixel_effects(
@@ -150,23 +176,13 @@ def with_pixel_effects(
     grids = {name: grid for name, grid in covariates.grids.items() if name in effects.names}
     if source.variable != "value" or not grids:
         return source
-    covariates, projection = replace(covariates, grids=grids), rows.projection
+    covariates = replace(covariates, grids=grids)
     footprint, step, back = source.footprint, source.step, np.arange(len(source.step))
     if not any(grid.timed for grid in grids.values()):
         footprint, back = np.arange(len(source.footprints)), footprint
         step = np.full(len(footprint), step[0])
-    nowhere, total = np.full(len(step), -1), np.zeros((len(step), len(effects.labels)))
+    total = np.zeros((len(step), len(effects.labels)))
     for nodes in source.footprints.nodes.reshape(-1, _PER_SIDE**2, 2).transpose(1, 0, 2):
-        places = replace(
-            rows,
-            xy=nodes[footprint],
-            native=reproject(nodes, projection.plane, projection.crs)[footprint],
-            time=rows.axis.start(step),
-            step=step,
-            covariates=pd.DataFrame(index=pd.RangeIndex(len(step))),
-            value=nowhere * np.nan,
-            site=footprint,
-            unit=nowhere,
-        )
+        places = replace(node_rows(rows, nodes[footprint], step), site=footprint)
         total += effects(effects.filled(covariates.attach(places)))
     return replace(source, design=total[back] / _PER_SIDE**2)

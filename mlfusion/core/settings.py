@@ -1,0 +1,15 @@
+"""Check an estimator's settings."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+from mlfusion.core.errors import InputError
+
+
+def check_count(name: str, value: Any, least: int, most: int | None = None) -> None:
+    """Refuse anything but a whole number within the limits."""
+    if not isinstance(value, Integral) or not least <= int(value) <= (most or int(value)):
+        end = "up" if most is None else f"to {most}"
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least} {end}.")

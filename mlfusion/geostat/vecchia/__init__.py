@@ -1,0 +1,1 @@
+"""One non-stationary Gaussian field, seen by several platforms, under Vecchia's approximation."""

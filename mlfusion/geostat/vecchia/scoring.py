@@ -1,0 +1,123 @@
+"""Maximise the likelihood by Fisher scoring, and choose among mixtures by BIC."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.progress import track
+from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood
+from mlfusion.geostat.vecchia.mixture import Mixture
+from mlfusion.geostat.vecchia.priors import Family, Prior, grown
+
+MOST_COMPONENTS = 4
+_MOST_STEPS = 100
+_LONGEST_STEP = 1.2
+# A larger mixture must lower BIC by more than this (Kass and Raftery 1995).
+_EVIDENCE = 10.0
+
+
+class Fit(NamedTuple):
+    """A mode of the likelihood under weak priors.
+
+    Attributes
+    ----------
+    estimate : Estimate
+    prior : Prior
+    information : ndarray
+        The expected Hessian of the cost, by the free parameters and then the coefficients.
+    converged : bool
+    """
+
+    estimate: Estimate
+    prior: Prior
+    information: Floats
+    converged: bool
+
+    def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
+        """Draw whole vectors of the mixture, and coefficients, from the normal approximation."""
+        free, mode = self.prior.free, self.estimate
+        root = np.linalg.cholesky(self.information)
+        half = random.standard_normal((len(root), count // 2))
+        shifts = np.linalg.solve(root.T, np.hstack([half, -half])).T
+        vectors = np.tile(mode.mixture.vector, (len(shifts), 1))
+        vectors[:, free] = (vectors[:, free] + shifts[:, : len(free)]).clip(*self.prior.limits)
+        return vectors, mode.coefficients + shifts[:, len(free) :]
+
+
+class Candidate(NamedTuple):
+    """A mixture that was tried."""
+
+    components: int
+    covariates: bool
+    anisotropy: bool
+    parameters: int
+    bic: float
+
+
+def maximise(likelihood: Likelihood, prior: Prior, start: Mixture, tolerance: float = 0.05) -> Fit:
+    """Step until the log-likelihood is expected to gain less than `tolerance`."""
+    free, (low, high) = prior.free, prior.limits
+    estimate, factor = likelihood.estimate(prior.at(start.vector[free].clip(low, high)))
+    damping, converged = 0.0, False
+    for _ in track(range(_MOST_STEPS), "Fitting the covariance", _MOST_STEPS):
+        values, cost = estimate.mixture.vector[free], estimate.cost + prior.cost(estimate.mixture)
+        gradient, information = likelihood.score(estimate, factor, free)
+        gradient[: len(free)] += prior.precision * prior.departure(estimate.mixture)
+        information[np.diag_indices(len(free))] += prior.precision
+        outwards = np.where(gradient[: len(free)] > 0, values <= low, values >= high)
+        moving = np.flatnonzero(~np.pad(outwards, (0, len(gradient) - len(free))))
+        slope, curvature = gradient[moving], information[np.ix_(moving, moving)]
+        if converged := bool(slope @ np.linalg.solve(curvature, slope) / 2 < tolerance):
+            break
+        # Levenberg's damping shortens the weakly determined parts of a step first.
+        step, is_free = np.zeros(len(gradient)), np.diag(moving < len(free))
+        while True:
+            step[moving] = -np.linalg.solve(curvature + damping * is_free, slope)
+            if abs(step[: len(free)]).max() <= _LONGEST_STEP:
+                trial = likelihood.estimate(prior.at((values + step[: len(free)]).clip(low, high)))
+                gain = cost - trial[0].cost - prior.cost(trial[0].mixture)
+                if gain > 0 or abs(step[: len(free)]).max() < 1e-6:
+                    break
+                damping = max(4 * damping, -float(step @ gradient / (step @ step)))
+            damping = max(2 * damping, 0.1)
+        estimate, factor = trial
+        if converged := gain < tolerance / 2:
+            break
+        damping /= 4
+    return Fit(estimate, prior, information, converged)
+
+
+def choose(
+    likelihood: Likelihood, family: Family, n_components: int | None, anisotropy: bool | None
+) -> tuple[Fit, list[Candidate]]:
+    """Grow a mixture a component at a time, and return the best with all that were tried.
+
+    What is None is chosen by BIC, as is whether traits drive the weights if `n_components` is.
+    """
+    tried: list[Candidate] = []
+
+    def fit(count: int, driven: bool, skewed: bool, start: Mixture | None) -> tuple[Fit, Candidate]:
+        prior = family.prior(count, driven, skewed)
+        result = maximise(likelihood, prior, start or prior.mean, 1.0)
+        size = len(result.information)
+        bic = 2 * result.estimate.cost + size * np.log(len(likelihood))
+        tried.append(Candidate(count, driven, skewed, size, float(bic)))
+        return result, tried[-1]
+
+    best, kind = fit(1, False, bool(anisotropy), None)
+    for count in range(2, (n_components or MOST_COMPONENTS) + 1):
+        start = grown(best.estimate.mixture, family.diameter)
+        larger = fit(count, family.n_traits > 0, kind.anisotropy, start)
+        if n_components is None and family.n_traits and not kind.covariates:
+            plain = fit(count, False, kind.anisotropy, start)
+            larger = larger if larger[1].bic < plain[1].bic - _EVIDENCE else plain
+        if n_components is None and larger[1].bic >= kind.bic - _EVIDENCE:
+            break
+        best, kind = larger
+    if anisotropy is None:
+        skewed = fit(kind.components, kind.covariates, True, best.estimate.mixture)
+        best = skewed[0] if skewed[1].bic < kind.bic - _EVIDENCE else best
+    return best, tried

@@ -1,0 +1,1 @@
+"""The non-stationary, multi-platform Gaussian model."""
