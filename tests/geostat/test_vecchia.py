@@ -184,7 +184,7 @@ def test_predictions_and_simulations_equal_dense_conditioning(case):
 
 
 def test_nodes_average_to_an_error_free_pixel_and_a_useless_platform_changes_nothing(case):
-    observed, value, targets = case
+    observed, value, _ = case
     m = mixture()
     m.gain[1], m.noise[1] = 1, -60
     estimate = Estimate(m, np.array([1.0, 0.5, 0.0]), np.zeros((3, 3)), 0.0)
