@@ -190,7 +190,7 @@ def test_nodes_average_to_an_error_free_pixel_and_a_useless_platform_changes_not
     estimate = Estimate(m, np.array([1.0, 0.5, 0.0]), np.zeros((3, 3)), 0.0)
     nodes = measure(Footprints.points(observed.footprints.nodes[-4:]), TRUTH, observed.step[-1])
     predictor = Predictor.of(observed, value, 99)
-    assert predictor.moments(nodes, [estimate])[0].mean() == pytest.approx(value[-1], abs=1e-6)
+    assert predictor.moments(nodes, [estimate])[0].mean() == pytest.approx(value[-1], abs=1e-5)
 
     sensors = measure(observed.footprints[:24], 0, observed.step[:24], observed.unit[:24])
     alone = Predictor.of(sensors, value[:24], 99).moments(nodes, [estimate])

@@ -109,6 +109,27 @@ def test_simulations_have_the_predicted_spread_and_forecasts_widen(seen):
     assert ahead["time"].min() == DAYS[-1] + pd.Timedelta("1D")
 
 
+@pytest.mark.parametrize("spacing", [0, 1, 20])
+def test_a_smooth_truth_is_simulated_at_close_and_repeated_places(spacing):
+    X, y = scattered(CLAY)
+    settings = {"smoothness": 3, "n_neighbors": 30, "n_components": 1}
+    model = VecchiaRegressor(**PLAIN | settings).fit(X[::29], y[::29])
+    places = pd.DataFrame(15_000 + spacing * XY[:600] / 1000, columns=["x", "y"])
+    table, draws = model.predict_as(places), model.simulate(places, 400, noise=False)
+    deviation = (table["upper"] - table["lower"]) / 3.29
+    np.testing.assert_allclose(draws.std(axis=1), deviation, rtol=0.15)
+    assert np.corrcoef(draws[:2])[0, 1] > 0.99
+
+
+@pytest.mark.filterwarnings("ignore:The fit of the covariance")
+def test_smooth_readings_without_noise_are_interpolated():
+    X = pd.DataFrame(np.random.default_rng(0).uniform(0, 1e4, (800, 2)), columns=["x", "y"])
+    y = np.sin(X["x"] / 6000) + np.cos(X["y"] / 9000)
+    settings = {"smoothness": None, "n_neighbors": 30, "n_components": 1}
+    model = VecchiaRegressor(**PLAIN | settings).fit(X[::2], y[::2])
+    np.testing.assert_allclose(model.predict(X[1::2]), y[1::2], atol=0.01)
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
@@ -120,6 +141,15 @@ def test_simulations_have_the_predicted_spread_and_forecasts_widen(seen):
         ({"drivers": ["sand"]}, "no covariate"),
         ({"observes": ["smos"]}, "no grid or column"),
         ({"logit": True}, "both bounds"),
+        ({"logit": "no"}, "True or False"),
+        ({"gain": "false"}, "True or False"),
+        ({"unbiased": True}, "names of platforms"),
+        ({"drivers": False}, "names of covariates"),
+        ({"bias": {"product": 1}}, "covariates by platform"),
+        ({"observes": 1}, "grids or columns"),
+        ({"observes": ["value"]}, "stands for the readings"),
+        ({"observes": ["truth"]}, "stands for the readings"),
+        ({"logit": True, "bounds": (0, 20), "gain": False}, "outside the logit's bounds"),
         ({"ordering": "alphabetical"}, "separate maxmin"),
         ({"n_components": 9}, "from 1 to 4"),
         ({"n_chains": 2, "n_iterations": 5}, "more iterations"),
@@ -140,8 +170,18 @@ def test_a_constant_platform_has_no_gain_and_a_huge_one_is_cut(seen, monkeypatch
 
 
 def test_the_readings_may_be_the_biased_platform(seen):
-    table = refit(seen, observes=["probe"], unbiased=["probe"], bias=None).summary(0.995)
+    model = refit(seen, observes=["probe"], unbiased=["probe"], bias=None, bounds=(0, 20))
+    table = model.summary(0.995)
     assert table.loc["value: gain", "lower"] < -1 / 5 < table.loc["value: gain", "upper"]
+    # The truth is then in the probe's units, where the readings' bounds mean nothing.
+    places = seen[1][:5]
+    draws = model.simulate(places, 400, noise=False)
+    np.testing.assert_allclose(draws.mean(axis=1), model.predict_as(places)["prediction"], atol=1)
+
+
+def test_a_platform_that_the_logit_cuts_off_is_warned_of(seen):
+    with pytest.warns(DataWarning, match="count as at the bounds"):
+        refit(seen, observes=["probe"], bias=None, gain=False, logit=True, bounds=(0, 55))
 
 
 def scattered(values):
@@ -160,6 +200,9 @@ def test_bic_finds_the_mixture_and_the_effects_show_it():
     assert low.variance_ratio_upper < 1 < high.variance_ratio_lower
     assert high.correlation_upper < low.correlation_lower
     assert len(plot_covariate_effects(model.covariate_effects()).axes) == 2
+    for distances in ([], [-1], [np.nan], "far"):
+        with pytest.raises(InputError, match="must be metres"):
+            model.covariate_effects(distances)
 
     model.fit(*scattered(rough))
     assert model.candidates_.loc[model.candidates_["bic"].idxmin(), "components"] == 1

@@ -30,12 +30,17 @@ class Conditionals:
         self.members = np.ascontiguousarray(members, dtype=np.int32)
         self.pair, self.first, self.second = _distinct_pairs(self.members)
 
-    def factor(self, covariances: PairCovariances, n_columns: int) -> sparse.csr_array:
+    def factor(
+        self, covariances: PairCovariances, n_columns: int, nugget: Floats | None = None
+    ) -> sparse.csr_array:
         """Return each term's row of the inverse Cholesky factor.
 
-        That is ``(own - weights @ neighbours) / sd``, so a row's last entry is ``1 / sd``.
+        That is ``(own - weights @ neighbours) / sd``, so a row's last entry is ``1 / sd``. A
+        `nugget` raises each measurement's variance by that share.
         """
         values, _ = covariances(self.first, self.second)
+        if nugget is not None:
+            values *= 1 + nugget[self.first] * (self.first == self.second)
         rows, given = _factor(self.members, self.pair, values), self.members >= 0
         parts = rows[given], self.members[given], np.append(0, given.sum(axis=1).cumsum())
         return sparse.csr_array(parts, shape=(len(rows), n_columns))

@@ -22,6 +22,11 @@ from mlfusion.geostat.vecchia.mixture import (
     Mixture,
 )
 
+# Close values of a smooth field are collinear to within the error of the tabulated correlations.
+# Noise of at least this share of their variance keeps their matrix positive definite.
+LEAST_NOISE = 1e-6
+_ROUGH = 0.75  # a smoothness up to which that is not needed
+
 
 class PairCovariances:
     """Double averages of a mixture over the nodes of two footprints, with gains and noise.
@@ -56,6 +61,7 @@ class PairCovariances:
             mixture.tables(bool(smooth)),
             mixture.gains,
             np.exp(mixture.noise),
+            LEAST_NOISE * bool(mixture.shape[:, SMOOTHNESS].max() > np.log(_ROUGH)),
         )
 
     def __call__(self, first: Integers, second: Integers) -> tuple[Floats, Floats]:
@@ -83,6 +89,7 @@ def _covariances(
     tables: Floats,
     gain: Floats,
     noise: Floats,
+    least: float,
 ) -> tuple[Floats, Floats]:
     values, slopes = np.empty(len(first)), np.empty((len(first), len(free)))
     n_components, width, n_platforms = len(shape), traits.shape[1] + 1, len(gain) - 1
@@ -152,7 +159,10 @@ def _covariances(
         own = labels[i, 1]
         is_same = i == j and own >= 0
         is_sensor = own == 0 and labels[j, 1] == 0 and labels[i, 2] == labels[j, 2]
-        values[pair] = both * field + is_same * noise[own] + is_sensor * noise[n_platforms]
+        raised = 1.0
+        if is_same and noise[own] < least * both * field:
+            raised, is_same = 1 + least, False
+        values[pair] = raised * both * field + is_same * noise[own] + is_sensor * noise[n_platforms]
         if not wanted:
             continue
         for p in range((n_one + n_other) * (n_components > 1)):
@@ -166,6 +176,8 @@ def _covariances(
                     whole[at_alpha + width * c + k] += pull * traits[node, k - 1]
         whole[at_gain + own] += gain[labels[j, 1]] * field
         whole[at_gain + labels[j, 1]] += gain[own] * field
+        if raised > 1:
+            whole *= raised
         whole[at_gain + n_platforms + own] = is_same * noise[own]
         whole[-1] = is_sensor * noise[n_platforms]
         for k in range(len(free)):

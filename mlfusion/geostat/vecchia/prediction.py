@@ -13,9 +13,9 @@ from scipy.sparse.linalg import spsolve_triangular
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.geostat.vecchia.conditionals import Conditionals, blocks_of, last_entries
 from mlfusion.geostat.vecchia.likelihood import Estimate
-from mlfusion.geostat.vecchia.measurements import Measurements
+from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements
 from mlfusion.geostat.vecchia.ordering import rank_observations
-from mlfusion.geostat.vecchia.pairs import PairCovariances
+from mlfusion.geostat.vecchia.pairs import LEAST_NOISE, PairCovariances
 from mlfusion.geostat.vecchia.tree import Tree
 
 # Each coarser round of neighbours draws on this share of the one before.
@@ -96,7 +96,9 @@ class Predictor:
             [self._neighbours(places[order]), np.where(earlier < 0, -1, n + earlier)]
         )
         members = np.column_stack([np.sort(neighbours, axis=1), n + order])
-        (factor,) = self._factors(both, members, [estimate])
+        # The truth has no noise, but here its values are conditioned on.
+        nugget = LEAST_NOISE * (both.platform == TRUTH)
+        (factor,) = self._factors(both, members, [estimate], nugget)
         factor = factor[np.argsort(rank[order])]
 
         spread = random.multivariate_normal(0 * estimate.coefficients, estimate.covariance, count)
@@ -119,11 +121,14 @@ class Predictor:
 
     @staticmethod
     def _factors(
-        both: Measurements, members: Integers, estimates: Sequence[Estimate]
+        both: Measurements,
+        members: Integers,
+        estimates: Sequence[Estimate],
+        nugget: Floats | None = None,
     ) -> list[sparse.csr_array]:
         covariances = [PairCovariances(both, estimate.mixture) for estimate in estimates]
         parts = [
-            [block.factor(own, len(both)) for own in covariances]
+            [block.factor(own, len(both), nugget) for own in covariances]
             for block in map(Conditionals, blocks_of(members))
         ]
         return [sparse.vstack(own, format="csr") for own in zip(*parts, strict=True)]

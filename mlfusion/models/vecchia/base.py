@@ -36,7 +36,7 @@ from mlfusion.models.latent.reach import Nearest, spacing
 from mlfusion.models.latent.sources import Source
 from mlfusion.models.support import Support, has_enough_sensors
 from mlfusion.models.vecchia import fitting, tables
-from mlfusion.models.vecchia.platforms import gather, listed, settle
+from mlfusion.models.vecchia.platforms import are_names, gather, listed, settle
 from mlfusion.models.vecchia.view import View
 
 _MOST_NEIGHBORS = 200
@@ -210,14 +210,28 @@ class VecchiaModel(PointModel):
             ),
             "anisotropy": (self.anisotropy in (None, True, False), "True, False or None"),
             "ordering": (self.ordering in ORDERINGS, f"one of {', '.join(ORDERINGS)}"),
-            "bias": (isinstance(self.bias, Mapping | None), "covariates by platform"),
+            "gain": (self.gain in (True, False), "True or False"),
+            "logit": (self.logit in (True, False), "True or False"),
+            "unbiased": (are_names(self.unbiased), "names of platforms"),
+            "drivers": (are_names(self.drivers), "names of covariates"),
+            "bias": (
+                isinstance(self.bias, Mapping | None)
+                and all(map(are_names, (self.bias or {}).values())),
+                "covariates by platform",
+            ),
             "observes": (
-                set(observed_variables(self.observes).values()) <= {"value"},
+                are_names(self.observes)
+                and set(observed_variables(self.observes).values()) <= {"value"},
                 "the grids or columns that measure the readings' own field",
             ),
         }
         for name, (is_right, words) in wanted.items():
             if not is_right:
                 raise InputError(f"{name} is {getattr(self, name)!r}. Give {words}.")
+        if taken := sorted({"value", "truth"} & set(listed(self.observes))):
+            raise InputError(
+                f"observes names {taken[0]!r}, but 'value' stands for the readings and 'truth' for "
+                "the field. Leave it out, or rename that grid or column."
+            )
         if self.logit and not np.isfinite(self.bounds_).all():
             raise InputError("A logit needs both bounds. Give --min and --max (bounds= in Python).")

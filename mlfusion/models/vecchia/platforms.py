@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,6 +70,11 @@ def listed(names: Any) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) else list(names)
 
 
+def are_names(names: Any) -> bool:
+    """Say whether `listed` can read a setting."""
+    return isinstance(names, Iterable | None) and all(isinstance(n, str) for n in listed(names))
+
+
 def gather(
     names: Sequence[str], rows: Rows, covariates: Covariates, effects: FixedEffects, per_side: int
 ) -> list[Source]:
@@ -127,8 +132,9 @@ def settle(
         own = bounds
         # A product in other units has no logit within the readings' bounds.
         if bounds and is_biased and has_gain:
-            inside = (bounds[0] <= source.value) & (source.value <= bounds[1])
-            own = bounds if inside.mean() >= _WITHIN_BOUNDS else None
+            own = bounds if _share_within(source, bounds) >= _WITHIN_BOUNDS else None
+        elif bounds and source.name != "value":
+            _check_logit(source, bounds)
         covariates = listed(bias.get(source.name))
         platforms.append(Platform(source.name, own, Scale(0.0, 1.0), is_biased, covariates))
         values[source.name] = platforms[-1].standardise(source.value)
@@ -140,6 +146,23 @@ def settle(
         replace(p, scale=Scale.of(values[p.name] if p.is_biased and has_gain else trusted))
         for p in platforms
     ]
+
+
+def _share_within(source: Source, bounds: tuple[float, float]) -> float:
+    return float(np.mean((bounds[0] <= source.value) & (source.value <= bounds[1])))
+
+
+def _check_logit(source: Source, bounds: tuple[float, float]) -> None:
+    """A platform without a gain must take the logit, which moves outside values to the bounds."""
+    outside = 1 - _share_within(source, bounds)
+    fact = (
+        f"{source.name!r} has no gain, so it is in the field's units, but {outside:.0%} of its "
+        f"values are outside the logit's bounds {bounds[0]:g} to {bounds[1]:g}"
+    )
+    if outside > 0.5:
+        raise InputError(f"{fact}. Convert its units, let it have a gain, or leave out the logit.")
+    if outside > 1 - _WITHIN_BOUNDS:
+        warnings.warn(f"{fact}. They count as at the bounds.", DataWarning, stacklevel=6)
 
 
 def _check_roles(names: list[str], unbiased: Sequence[str], bias: Mapping[str, Any]) -> None:

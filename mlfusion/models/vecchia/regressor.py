@@ -29,6 +29,7 @@ from mlfusion.models.mapping import draw_map, plan_map
 from mlfusion.models.maps import check_mappable
 from mlfusion.models.vecchia import tables
 from mlfusion.models.vecchia.base import Measure, VecchiaModel
+from mlfusion.models.vecchia.platforms import Platform
 
 _TABLE_DRAWS = 2000
 _CURVE_DRAWS = 400
@@ -154,7 +155,10 @@ class VecchiaRegressor(VecchiaModel):
             vectors = vectors[:: -(-len(vectors) // _CURVE_DRAWS)]
         if distances is None:
             distances = np.linspace(0, 1, 60) ** 2 * observed.diameter / 2
-        mixtures, lags = [mode, *map(mode.like, vectors)], np.ravel(distances).astype(float)
+        lags = np.asarray(pd.to_numeric(np.ravel(distances), errors="coerce"), dtype=float)
+        if not (lags.size and np.isfinite(lags).all() and lags.min() >= 0):
+            raise InputError("distances must be metres, from 0 up. Give at least one, or None.")
+        mixtures = [mode, *map(mode.like, vectors)]
         return tables.covariate_effects(
             self.view_, observed.traits, mixtures, lags, confidence_level
         )
@@ -236,13 +240,17 @@ class VecchiaRegressor(VecchiaModel):
         self, X: pd.DataFrame, platform: str, level: float, measure: Measure
     ) -> pd.DataFrame:
         *numbers, supported = self._in_tiles(self._interval_of(measure, platform, level), X)
-        own = self.view_.find(platform)[1]
-        # Only what is in the readings' units has their bounds.
-        if own.name == "value" or not (own.is_biased or self.view_.platforms[0].is_biased):
-            numbers = [column.clip(*self.bounds_) for column in numbers]
+        numbers = [self._bounded(column, self.view_.find(platform)[1]) for column in numbers]
         return pd.DataFrame(
             dict(zip(Interval._fields, [*numbers, supported], strict=True)), X.index
         )
+
+    def _bounded(self, values: Floats, platform: Platform) -> Floats:
+        """Only what is in the readings' units has their bounds."""
+        readings = self.view_.platforms[0]
+        if platform.name == readings.name or not (platform.is_biased or readings.is_biased):
+            return values.clip(*self.bounds_)
+        return values
 
     def forecast(
         self, at: pd.DataFrame, horizon: int = 1, confidence_level: float = 0.9
@@ -274,4 +282,4 @@ class VecchiaRegressor(VecchiaModel):
             result[:, own] = self.predictor_.simulate(
                 targets, self.estimates_[k], own.sum(), random
             )
-        return platform.restore(result).clip(*self.bounds_)
+        return self._bounded(platform.restore(result), platform)
