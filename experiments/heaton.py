@@ -23,8 +23,6 @@ LEVEL = 0.95
 VARIANTS: dict[str, dict] = {
     "defaults": {},
     "one isotropic exponential": {"n_components": 1, "smoothness": 0.5, "anisotropy": False},
-    "15 neighbours": {"n_neighbors": 15},
-    "x and y as drivers": {"drivers": ["x", "y"]},
 }
 GPBOOST = """
 import sys, gpboost, numpy as np, pandas as pd

@@ -1,0 +1,1 @@
+"""Blend gridded products with each other."""

@@ -1,0 +1,148 @@
+"""What the blenders share: their rasters' bands, cells and dates, and the map that they return."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mlfusion.core.arrays import Times
+from mlfusion.core.errors import InputError
+from mlfusion.core.grid import Grid, Located
+from mlfusion.core.periods import check_size
+from mlfusion.core.provenance import describe_model
+from mlfusion.core.raster import with_crs
+from mlfusion.core.timestamps import parse_times
+from mlfusion.io.grids import GridSources, open_grids
+
+_MEANINGS = {
+    "prediction": "blended value",
+    "sd": "standard deviation of the blended value",
+    "lower": "lower end of the {level} interval",
+    "upper": "upper end of the {level} interval",
+}
+
+
+def open_bands(source: GridSources, role: str) -> dict[str, Grid]:
+    """Read a raster's variables, which must hold numbers and lie on the same cells."""
+    bands = open_grids(source)
+    if not bands:
+        raise InputError(f"The {role} raster is missing. Give a file or an xarray object.")
+    first = next(iter(bands.values()))
+    for name, band in bands.items():
+        if band.categorical:
+            raise InputError(
+                f"{name!r} of the {role} raster holds classes, which cannot be blended. Choose "
+                "another variable, as in FILE:VARIABLE."
+            )
+        if not (np.array_equal(band.x, first.x) and np.array_equal(band.y, first.y)):
+            raise InputError(
+                f"{first.name!r} and {name!r} of the {role} raster lie on different cells. Choose "
+                "one, as in FILE:VARIABLE."
+            )
+    return bands
+
+
+def paired_bands(fine: GridSources, coarse: GridSources) -> dict[str, tuple[Grid, Grid]]:
+    """Pair two rasters' variables by name, or whatever their names if each has only one."""
+    fines, coarses = open_bands(fine, "fine"), open_bands(coarse, "coarse")
+    if len(fines) == len(coarses) == 1:
+        coarses = dict(zip(fines, coarses.values(), strict=True))
+    if not (names := [name for name in fines if name in coarses]):
+        raise InputError(
+            f"The fine raster has {list(fines)} and the coarse one {list(coarses)}, so no "
+            "variable is in both. Choose one of each, as in FILE:VARIABLE."
+        )
+    return {name: (fines[name], coarses[name]) for name in names}
+
+
+def locate_cells(cells: Grid, other: Grid) -> Located:
+    """Find the centres of a grid's cells, row by row, on another grid of any CRS."""
+    if (cells.crs is None) != (other.crs is None):
+        raise InputError(
+            f"Only one of {cells.name!r} and {other.name!r} has a CRS, so they cannot be laid over "
+            "each other. Write the CRS into the other's file."
+        )
+    x, y = (axis.ravel() for axis in np.meshgrid(cells.x, cells.y))
+    found = Grid.blank(other.name, other.x, other.y, other.crs).locate(x, y, cells.crs)
+    if not found.inside.any():
+        raise InputError(
+            f"No cell of {cells.name!r} lies inside {other.name!r}. Check that the rasters are "
+            "of one area, and their CRS."
+        )
+    return found
+
+
+def layers_at(grid: Grid, times: Times) -> np.ndarray:
+    """Return the step whose bounds or day hold each time; -1 for none, and 0 on a static grid."""
+    return grid.locate(np.zeros(len(times)), np.zeros(len(times)), time=times).step
+
+
+def wanted_times(time: Any, available: Times) -> Times:
+    """Read one time, several, or ``"T1/T2"``: those `available` in it. None is the last."""
+    if time is None:
+        return available[-1:]
+    if not (isinstance(time, str) and time.count("/") == 1):
+        return np.unique(parse_times(pd.Series(np.atleast_1d(time)), "the time to predict"))
+    start, end = (parse_times(pd.Series([end]), "the period to predict") for end in time.split("/"))
+    # A period that ends on a plain date takes all of that day.
+    end = end + (np.timedelta64(1, "ns") if ":" in time.split("/")[1] else np.timedelta64(1, "D"))
+    if not len(times := available[(start <= available) & (available < end)]):
+        first, last = pd.DatetimeIndex(available[[0, -1]]).date
+        raise InputError(
+            f"The coarse raster has no step in {time}: it runs from {first} to {last}. Give a "
+            "period within that, with the earlier time first."
+        )
+    return times
+
+
+def check_map(cells: Grid, n_times: int, n_bands: int = 1) -> None:
+    """Refuse a result that would not fit in memory."""
+    check_size(n_times, n_bands * len(cells.x) * len(cells.y))
+
+
+def as_map(
+    blender: Any,
+    layers: Mapping[str, Mapping[str, np.ndarray]],
+    bands: Mapping[str, Grid],
+    times: Times | None,
+    level: float | None = None,
+    meanings: Mapping[str, str] | None = None,
+) -> xr.Dataset:
+    """Label a blender's results.
+
+    Parameters
+    ----------
+    blender : estimator
+        Whose settings the map records.
+    layers : mapping
+        For each band, arrays of shape (n_times, ny, nx) by name, such as ``prediction``. With
+        several bands, the variables are named like ``prediction_red``.
+    bands : mapping
+        For each band, the grid whose cells, CRS and units the result has.
+    times : ndarray of shape (n_times,), or None if the rasters have none
+    level : float, optional
+        That of ``lower`` and ``upper``.
+    meanings : mapping, optional
+        The long names of further layers.
+    """
+    words, variables = _MEANINGS | dict(meanings or {}), {}
+    for band, own in layers.items():
+        for name, values in own.items():
+            attrs = {"long_name": words[name].format(level=f"{100 * (level or 0):g}%")}
+            if values.dtype != bool:
+                values = values.astype(np.float32, copy=False)
+                attrs |= {"units": units} if (units := bands[band].units) else {}
+            label = name if len(layers) == 1 else f"{name}_{band}"
+            variables[label] = ("time", "y", "x"), values, attrs
+    cells = next(iter(bands.values()))
+    stamps = np.zeros(1, dtype="datetime64[ns]") if times is None else times
+    described: dict[str, Any] = {} if level is None else {"confidence_level": level}
+    result = xr.Dataset(
+        variables, {"time": stamps, "y": cells.y, "x": cells.x}, described | describe_model(blender)
+    )
+    result = result.isel(time=0, drop=times is None) if len(stamps) == 1 else result
+    return result if cells.crs is None else with_crs(result, cells.crs)
