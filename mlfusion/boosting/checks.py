@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from sklearn.utils import check_array
 
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import InputError
+from mlfusion.core.settings import check_count
 
 _LEAST_COUNTS = {"n_neighbors": 1, "n_estimators": 1, "max_depth": 1, "max_bin": 2}
 _NON_NEGATIVE = ("penalty", "time_penalty", "min_child_weight", "reg_lambda")
@@ -21,9 +22,7 @@ _SHARES = ("learning_rate", "subsample", "colsample_bytree")
 def check_settings(settings: Mapping[str, Any]) -> None:
     """Refuse a setting outside its range."""
     for name, least in _LEAST_COUNTS.items():
-        value = settings[name]
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} must be a whole number from {least} up, got {value!r}.")
+        check_count(name, settings[name], least)
     for name in _NON_NEGATIVE:
         check_non_negative(name, settings[name])
     for name in _SHARES:

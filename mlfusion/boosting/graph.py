@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -13,6 +11,7 @@ from scipy.spatial import KDTree
 from mlfusion.boosting.site_lists import listed_neighbours
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
+from mlfusion.core.settings import check_count
 
 # Distances that differ by less than this many metres are a tie.
 _TIE = 1e-6
@@ -52,8 +51,7 @@ def neighbour_graph(
            [1. , 0. , 0.5],
            [0. , 0.5, 0. ]])
     """
-    if not isinstance(n_neighbors, Integral) or n_neighbors < 1:
-        raise InputError(f"n_neighbors must be a whole number of at least 1, got {n_neighbors!r}.")
+    check_count("n_neighbors", n_neighbors, 1)
     points = checked_coordinates(coordinates)
     n_rows = len(points)
     step = number_steps(steps, n_rows)

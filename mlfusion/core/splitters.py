@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.folds import deal_units
 from mlfusion.core.frame import Frame, coordinates
 from mlfusion.core.rows import Rows
+from mlfusion.core.settings import check_count
 from mlfusion.core.steps import TimeAxis
 from mlfusion.core.timestamps import parse_times
 
@@ -248,8 +249,7 @@ def _count(name: str, span: Span, axis: TimeAxis, least: int) -> int:
 
 
 def _whole(name: str, value: int, least: int) -> int:
-    if not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    check_count(name, value, least)
     return value
 
 

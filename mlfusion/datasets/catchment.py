@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from scipy.special import expit
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
+from mlfusion.core.settings import check_count
 from mlfusion.datasets.landscape import river_basin, smooth_field, standardised
 
 _CRS = "EPSG:32755"
@@ -110,10 +110,10 @@ def simulate_catchment(
     >>> catchment.readings.shape, catchment.truth.shape
     ((15, 6), (3, 20, 20))
     """
-    _check_count("n_sensors", n_sensors, 1)
-    _check_count("n_days", n_days, 1)
-    _check_count("size", size, 8)
-    _check_count("random_state", random_state, 0)
+    check_count("n_sensors", n_sensors, 1)
+    check_count("n_days", n_days, 1)
+    check_count("size", size, 8)
+    check_count("random_state", random_state, 0)
     if n_sensors > size**2:
         raise InputError(f"{n_sensors} sensors do not fit in {size**2} cells. Raise size.")
     land, weather, orbit, network = np.random.default_rng(random_state).spawn(4)
@@ -145,11 +145,6 @@ def simulate_catchment(
         truth=truth.rio.write_crs(_CRS),
         crs=_CRS,
     )
-
-
-def _check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number from {least} up, got {value!r}.")
 
 
 def _rain(random: np.random.Generator, size: int) -> Floats:

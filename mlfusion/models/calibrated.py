@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +14,7 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.folds import deal_units
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.rows import Rows
+from mlfusion.core.settings import check_count
 from mlfusion.core.sites import same_sites
 from mlfusion.models.area import Area
 from mlfusion.models.base import Interval, PointModel
@@ -66,8 +66,7 @@ class CalibratedModel(PointModel):
         return self.covariates_.known
 
     def _fit(self, rows: Rows) -> None:
-        if not isinstance(self.n_folds, Integral) or self.n_folds < 2:
-            raise InputError(f"n_folds must be a whole number from 2 up, not {self.n_folds!r}.")
+        check_count("n_folds", self.n_folds, 2)
         reserved = self._reserve(rows)
         kept = rows[~reserved]
         training = kept.labelled

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mlfusion.conformal.quantile import equal_shares, fewest_scores
+from mlfusion.conformal.quantile import equal_shares
 from mlfusion.conformal.sensors import SensorScores
 from mlfusion.conformal.spread import Spread
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.errors import CalibrationWarning
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.rows import Rows
 from mlfusion.models.base import Interval
 from mlfusion.models.blend import blend_weights
 from mlfusion.models.held_out import HeldOut
-from mlfusion.models.support import farthest_supported
+from mlfusion.models.support import farthest_supported, has_enough_sensors
 from mlfusion.models.surroundings import Around, Cues
 
 
@@ -123,15 +121,7 @@ class Calibration:
         """Do the work that all rows share, and return the function for the rest."""
         multiplier = self.scores.multiplier(level, self.guarantee)
         low, high = np.quantile(self.held_out.rows.value, [0.5 - level / 2, 0.5 + level / 2])
-        enough = self.scores.suffices(level)
-        if not enough:
-            warnings.warn(
-                f"A {100 * level:g}% interval needs {fewest_scores(level)} calibration sensors, "
-                f"and there are {self.scores.n_sensors}. It assumes normal errors instead, and is "
-                "marked unsupported. Add sensors, or ask for a lower level.",
-                CalibrationWarning,
-                stacklevel=4,
-            )
+        enough = has_enough_sensors(self.scores.n_sensors, level, "an assumption of normal errors")
 
         def interval(rows: Rows, guess: Guess) -> Interval:
             prediction, reach = self.head.assess(guess)

@@ -64,10 +64,10 @@ def farthest_supported(distance: Floats, weight: Floats) -> float:
 
 
 def has_enough_sensors(n_sensors: int, level: float, basis: str) -> bool:
-    """Say whether so many sensors can bear out a model-based interval, and warn if not."""
+    """Say whether so many sensors can bear out an interval, and warn if not."""
     if n_sensors < fewest_scores(level):
         warnings.warn(
-            f"A {100 * level:g}% interval needs {fewest_scores(level)} sensors to bear it out, and "
+            f"A {100 * level:g}% interval needs {fewest_scores(level)} calibration sensors, and "
             f"there are {n_sensors}. It rests on {basis}, and is marked unsupported. Add sensors, "
             "or ask for a lower level.",
             CalibrationWarning,

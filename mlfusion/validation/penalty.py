@@ -17,13 +17,13 @@ from mlfusion.core.cluster import remote
 from mlfusion.core.errors import InputError
 from mlfusion.core.parallel import run_threads
 from mlfusion.core.progress import reporting, track
+from mlfusion.core.settings import check_count
 from mlfusion.core.splitters import RollingOrigin
 from mlfusion.validation.settings import Settings
 from mlfusion.validation.tuning_files import make_folder, write_results
 from mlfusion.validation.tuning_sample import (
     QUICK_FOLDS,
     Sample,
-    check_whole,
     judge,
     prepared,
     verdict,
@@ -118,8 +118,9 @@ def choose_penalty(
     PenaltyChoice
     """
     check_level(confidence_level)
-    check_whole(1, workers=workers, cases=1 if cases is None else cases)
-    check_whole(0, random_state=random_state)
+    check_count("workers", workers, 1)
+    check_count("cases", 1 if cases is None else cases, 1)
+    check_count("random_state", random_state, 0)
     estimator, settings = prepared(estimator, X)
     if not set(_CANDIDATE) <= set(estimator.get_params()):
         raise InputError(f"Model {settings.model_name!r} has no penalty. Choose fusion or xgboost.")

@@ -7,11 +7,11 @@ import os
 import tomllib
 from dataclasses import dataclass, field
 from math import inf
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from mlfusion.core.errors import InputError
 from mlfusion.io.atomic import atomic_path
+from mlfusion.io.toml_files import read_toml
 from mlfusion.models.registry import model_class
 
 # These describe the data or the run, and each has an option of its own.
@@ -66,14 +66,7 @@ def read_settings(path: str | os.PathLike[str]) -> Settings:
 
     Either may be absent. Each holds a ``name`` and that estimator's keyword arguments.
     """
-    try:
-        tables = tomllib.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from error
-    except ValueError as error:
-        raise InputError(
-            f"{path} is not TOML: {error}. Correct it, or give the settings.toml of a sweep."
-        ) from error
+    tables = read_toml(path)
     try:
         return _checked(tables)
     except InputError as error:
@@ -139,7 +132,7 @@ def _wanted(key: str, value: Any, default: Any) -> str | None:
     """Describe what the setting takes, if `value` is not that."""
     if key in _DURATIONS and isinstance(value, str):
         return None  # the calibrator reads durations, once it knows the time step
-    if key == "bias":
+    if key == "bias" and default is None:  # a calibrator's is true or false
         return None if isinstance(value, dict) else 'a table, such as {airborne = ["clay"]}'
     if key in _RANGES:
         kinds, least, most, words = _RANGES[key]

@@ -17,9 +17,10 @@ from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.crs import parse_crs
 from mlfusion.core.digests import digest_grid, digest_rows
 from mlfusion.core.errors import InputError
+from mlfusion.core.settings import check_count
 from mlfusion.validation.settings import Settings
 from mlfusion.validation.tuning_files import make_folder, write_results
-from mlfusion.validation.tuning_sample import Sample, check_whole, judge, prepared, verdict
+from mlfusion.validation.tuning_sample import Sample, judge, prepared, verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +99,9 @@ def sweep(
     from mlfusion.validation import sweep_study as study
 
     check_level(confidence_level)
-    check_whole(1, trials=trials, workers=workers)
-    check_whole(0, random_state=random_state)
+    check_count("trials", trials, 1)
+    check_count("workers", workers, 1)
+    check_count("random_state", random_state, 0)
     level, seed = float(confidence_level), int(random_state)
     estimator, settings = prepared(estimator, X)
     sample = Sample.of(X, y, estimator.crs)

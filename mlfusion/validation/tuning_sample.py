@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,13 +70,6 @@ class Sample(NamedTuple):
         table = self.X.filter(["sensor", "time", "x", "y"]).reset_index(drop=True)
         result = model.predict_table(self.X, level)[["prediction", "lower", "upper"]]
         return table.assign(value=self.rows.value).join(result.reset_index(drop=True))
-
-
-def check_whole(least: int, **numbers: Any) -> None:
-    """Refuse any argument that is not a whole number from `least` up."""
-    for name, number in numbers.items():
-        if not isinstance(number, Integral) or number < least:
-            raise InputError(f"{name} must be a whole number from {least} up, not {number!r}.")
 
 
 def prepared(estimator: Any, X: pd.DataFrame) -> tuple[Any, Settings]:

@@ -17,6 +17,7 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.grid import Grid
 from mlfusion.core.raster import with_crs
 from mlfusion.core.rows import Rows
+from mlfusion.core.settings import check_count
 from mlfusion.features.grids import check_overlap
 from mlfusion.io.grid_windows import Window
 from mlfusion.io.grids import open_grids
@@ -176,8 +177,7 @@ def upscale(
 
 
 def _check_counts(min_sensors: int, nodes: int | None) -> None:
-    if not (isinstance(min_sensors, Integral) and min_sensors >= 0):
-        raise InputError(f"min_sensors is {min_sensors!r}. Give a whole number from 0 up.")
+    check_count("min_sensors", min_sensors, 0)
     if nodes is not None and not (isinstance(nodes, Integral) and 2 <= nodes <= 60):
         raise InputError(f"nodes is {nodes!r}. Give the number along one side, from 2 to 60.")
 
