@@ -1,0 +1,131 @@
+"""What the blenders of images share: their settings, their dates, and the map that they return."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.progress import track
+from mlfusion.core.settings import check_count
+from mlfusion.io.grids import GridSources
+from mlfusion.products.rasters import as_map, check_map, paired_bands, wanted_times
+from mlfusion.products.temporal.series import Series, of_images
+from mlfusion.products.temporal.window import Window
+
+Blend = Callable[[str, np.datetime64], Mapping[str, Floats]]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ImageBlender(BaseEstimator):
+    """A blender of fine images on a few dates with frequent coarse ones."""
+
+    window: int = 31
+    n_classes: int = 4
+    n_jobs: int | None = -1
+
+    def fit(self, fine: GridSources, coarse: GridSources) -> Self:
+        """Read the two rasters.
+
+        Parameters
+        ----------
+        fine : path or xarray object, with dimensions (time, y, x)
+            Missing under clouds. Several variables are blended one by one.
+        coarse : path or xarray object, with dimensions (time, y, x)
+            The same variables in the same units, in any CRS and resolution.
+        """
+        check_count("window", self.window, 1)
+        check_count("n_classes", self.n_classes, 1)
+        if self.window % 2 == 0:
+            raise InputError(
+                f"window is {self.window}, which has no centre. Give an odd number of cells."
+            )
+        self.window_ = Window(self.window, self.n_classes, self.n_jobs)
+        self.series_ = {name: Series(*pair) for name, pair in paired_bands(fine, coarse).items()}
+        return self
+
+    def _map(self, time: Any, blend: Blend, level: float | None = None) -> xr.Dataset:
+        check_is_fitted(self)
+        first = next(iter(self.series_.values()))
+        times = wanted_times(time, first.coarse_times)
+        check_map(first.fine, len(times), len(self.series_))
+        if beyond := [
+            t for t in times if not first.covers(t) and first.snapped(t) not in first.times
+        ]:
+            warnings.warn(
+                f"The coarse raster does not reach {beyond[0].astype('datetime64[D]')}, so its "
+                "nearest step stands in. Give a longer one to follow the change.",
+                DataWarning,
+                stacklevel=3,
+            )
+        layers: dict[str, dict[str, np.ndarray]] = {band: {} for band in self.series_}
+        jobs = [(band, step) for band in layers for step in range(len(times))]
+        for band, step in track(jobs, "Blending images", len(jobs)):
+            for name, values in blend(band, self.series_[band].snapped(times[step])).items():
+                if not step:
+                    layers[band][name] = np.empty((len(times), *values.shape), dtype=np.float32)
+                layers[band][name][step] = values
+        cells = {band: series.fine for band, series in self.series_.items()}
+        return as_map(self, layers, cells, times, level)
+
+
+class WindowBlender(ImageBlender):
+    """A blender that carries each cell's nearest clear images to the date."""
+
+    def predict(self, time: Any = None) -> xr.Dataset:
+        """Return the fine image of any date.
+
+        Parameters
+        ----------
+        time : date, sequence of dates or "T1/T2", optional
+            A period takes the coarse raster's steps. The default is its last.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction`` on the fine grid and in its units, with shape (ny, nx) or
+            (n_times, ny, nx). Several bands are named like ``prediction_red``.
+        """
+        return self._map(time, self._blend)
+
+    def _blend(self, band: str, time: np.datetime64) -> dict[str, Floats]:
+        series = self.series_[band]
+        coarse = series.coarse_at(time)
+        values = self._carry(series, time, coarse)
+        for own in series.images[series.times == time]:
+            values = np.where(np.isnan(own), values, own)
+        return {"prediction": np.where(np.isnan(values), coarse + series.offset, values)}
+
+    def _carry(self, series: Series, time: np.datetime64, coarse: Floats) -> Floats:
+        """Return the blend, which is NaN in the cells that no fine image shows."""
+        raise NotImplementedError
+
+
+def weigh_sides(
+    series: Series,
+    time: np.datetime64,
+    sources: tuple[Integers, Integers],
+    values: tuple[Floats, Floats],
+    doubts: tuple[Floats, Floats],
+) -> Floats:
+    """Average what the images before and after a time say, inversely to the doubt about each.
+
+    Where the coarse product cannot tell which is nearer, the distance in time does.
+    """
+    covered = np.array([series.covers(t) for t in series.times]) & series.covers(time)
+    told = covered[sources[0]] & covered[sources[1]] & (doubts[0] + doubts[1] > 0)
+    lags = np.abs(series.days - series.day(time))[:, None, None]
+    early, late = (
+        np.where(told, doubt, of_images(lags, source))
+        for doubt, source in zip(doubts, sources, strict=True)
+    )
+    both = values[0] + (values[1] - values[0]) * early / (early + late)
+    return np.where(np.isnan(both), np.fmax(*values), both)

@@ -1,0 +1,193 @@
+"""ESTARFM's change as the drift of a Kalman filter."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.conformal.quantile import check_level
+from mlfusion.core.arrays import Floats
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.progress import track
+from mlfusion.io.grids import GridSources
+from mlfusion.products.temporal.base import ImageBlender
+from mlfusion.products.temporal.change import fine_change
+from mlfusion.products.temporal.fitting import FEWEST_STEPS, fit_drift, fit_walk
+from mlfusion.products.temporal.kalman import Smoother
+from mlfusion.products.temporal.series import Series
+from mlfusion.products.temporal.window import Window
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DynamicESTARFM(ImageBlender):
+    """Smooth all the fine images with a Kalman filter that ESTARFM drives (Kathuria 2021).
+
+    The state moves by ``gain * change + trend * days`` and a Matern random walk, where the
+    change is ESTARFM's (Zhu et al. 2010) from earlier images only. An image is the state, plus a
+    Matern field of that date alone, plus white noise. Gain and trend are fitted apart for rising
+    and falling coarse values if each has three steps between images.
+
+    Parameters
+    ----------
+    window, n_classes : int, default 31 and 4
+        As in `ESTARFM`.
+    bias : float, default 0
+        By how much the fine sensor is known to read too high, in its units.
+    include_noise : bool, default False
+        Whether ``sd`` and the interval are of a new fine image, not of the field without noise.
+    n_jobs : int, default -1
+        Threads, which do not change the result.
+
+    Attributes
+    ----------
+    defaults_ : dict of str to list of str
+        For each band, what the images were too few to fit; a `DataWarning` says the same.
+        ``"drift"`` (under four images within the coarse record): gain 1 and no trend.
+        ``"noise"`` (under three images): lasting and passing change are taken as equal.
+        ``"covariance"`` (one image): exponential with a range of 30 cells, half of it white. The
+        walk gains the variance of fine minus coarse in 100 days, and 5% of that is passing.
+    """
+
+    bias: float = 0.0
+    include_noise: bool = False
+
+    def fit(self, fine: GridSources, coarse: GridSources) -> Self:
+        """Fit the drift and the covariances, and smooth the images; see `ImageBlender.fit`."""
+        if not (isinstance(self.bias, Real) and np.isfinite(self.bias)):
+            raise InputError(f"bias is {self.bias!r}. Give a number in the fine raster's units.")
+        super().fit(fine, coarse)
+        self.filters_ = {band: _Filter(own, self.window_) for band, own in self.series_.items()}
+        self.defaults_ = {band: own.defaults for band, own in self.filters_.items()}
+        if unfitted := sorted(set().union(*self.defaults_.values())):
+            warnings.warn(
+                f"There are too few fine images to fit the {' and the '.join(unfitted)}, so "
+                f"defaults stand in. Give {FEWEST_STEPS + 1} or more within the coarse record.",
+                DataWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def predict(self, time: Any = None, confidence_level: float = 0.9) -> xr.Dataset:
+        """Return the fine image of any date, with its uncertainty.
+
+        Parameters
+        ----------
+        time : date, sequence of dates or "T1/T2", optional
+            A period takes the coarse raster's steps. The default is its last.
+        confidence_level : float, default 0.9
+
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction``, ``sd``, ``lower`` and ``upper`` on the fine grid and in its units,
+            with shape (ny, nx) or (n_times, ny, nx). Several bands are named like ``sd_red``.
+        """
+        check_level(confidence_level)
+        reach = ndtri((1 + confidence_level) / 2)
+
+        def blend(band: str, time: np.datetime64) -> dict[str, Floats]:
+            own = self.filters_[band]
+            mean, variance = own.at(time)
+            mean = mean - self.bias
+            sd = np.sqrt(variance + self.include_noise * own.smoother.walk.passing.nugget)
+            ends = {"lower": mean - reach * sd, "upper": mean + reach * sd}
+            return {"prediction": mean, "sd": sd} | ends
+
+        return self._map(time, blend, confidence_level)
+
+    def summary(self) -> pd.DataFrame:
+        """Return the parameters, with a row for each band.
+
+        ``gain`` and ``trend`` (per day) are given for rising and falling coarse values. The
+        standard deviations are of the walk in one day (``daily_sd``, with ``daily_white_sd``
+        independent between cells), of one date's own field (``passing_sd``) and of the sensor
+        (``noise_sd``). ``range`` is in fine cells.
+        """
+        check_is_fitted(self)
+        rows = {band: own.parameters() for band, own in self.filters_.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("band")
+
+
+class _Filter:
+    """One band's drift, and the smoother of what the drift leaves."""
+
+    def __init__(self, series: Series, window: Window) -> None:
+        self.series, self.window = series, window
+        count = len(series.times)
+        # The slots after the first hold the steps' changes, and then the path that they add up to.
+        self.path = np.empty_like(series.images)
+        self.path[0] = np.nan_to_num(series.paired[0], nan=np.nanmean(series.paired[0]))
+        self.path[0] += series.offset
+        for k in track(range(count - 1), "Following the coarse change", count - 1):
+            self.path[k + 1] = self.change(k, series.paired[k + 1])
+        self.rising = np.array([change.mean() >= 0 for change in self.path[1:]], dtype=bool)
+        covered = np.array([series.covers(time) for time in series.times])
+        usable = covered[1:] & covered[:-1]
+        *phases, pooled = (
+            fit_drift(series.images, self.path[1:], series.days, usable & phase)
+            for phase in (~self.rising, self.rising, usable)
+        )
+        shared = np.array([1.0, 0.0]) if pooled is None else pooled
+        apart = [drift for drift in phases if drift is not None]
+        self.drifts = apart if len(apart) == 2 else [shared, shared]
+        for k, gap in enumerate(np.diff(series.days)):
+            gain, trend = self.drifts[int(self.rising[k])]
+            self.path[k + 1] = self.path[k] + gain * self.path[k + 1] + trend * gap
+        residuals = series.images - self.path
+        # Identical products have no contrast, but the filter needs a variance.
+        contrast = max(series.contrast, (1e-6 * np.nanmax(np.abs(series.images))) ** 2, 1e-30)
+        walk, n_pairs = fit_walk(residuals, series.days, contrast)
+        self.smoother = Smoother(residuals, series.days, walk, window.n_jobs)
+        lacking = {"drift": pooled is None, "noise": n_pairs < 2, "covariance": n_pairs < 1}
+        self.defaults = [name for name, lacks in lacking.items() if lacks]
+        self.silent = np.isnan(series.paired[0]) & ~series.clear.any(axis=0)
+
+    def change(self, k: int, coarse: Floats) -> Floats:
+        """Return ESTARFM's change from image k to a coarse image, using no later fine image."""
+        first, second = self.series.first_clear(range(k, -1, -1))
+        return fine_change(self.series, self.window, first, second, coarse - self.series.paired[k])[
+            0
+        ]
+
+    def at(self, time: np.datetime64) -> tuple[Floats, Floats]:
+        """Return the field's mean and variance, each of shape (ny, nx)."""
+        series, day = self.series, self.series.day(time)
+        k = max(int(np.searchsorted(series.days, day, side="right")) - 1, 0)
+        path = self.path[k]
+        if elapsed := day - series.days[k]:
+            change = self.change(k, series.coarse_at(time))
+            between = 0 < day < series.days[-1]
+            gain, trend = self.drifts[
+                int(self.rising[k] if between else change.mean() * elapsed >= 0)
+            ]
+            # Beyond the images, a trend is trusted only for as long as a typical step.
+            longest = np.inf if between else series.days[-1] / max(len(self.rising), 1)
+            path = path + gain * change + trend * np.clip(elapsed, -longest, longest)
+        mean, variance = path + self.smoother.mean(day), self.smoother.variance(day)
+        return np.where(self.silent, np.nan, mean), np.where(self.silent, np.nan, variance)
+
+    def parameters(self) -> dict[str, Any]:
+        """Return this band's row of the summary."""
+        (falling, rising), walk = self.drifts, self.smoother.walk
+        return {
+            "n_images": len(self.series.times),
+            "gain_rising": rising[0],
+            "trend_rising": rising[1],
+            "gain_falling": falling[0],
+            "trend_falling": falling[1],
+            "daily_sd": np.sqrt(walk.daily.sill),
+            "daily_white_sd": np.sqrt(walk.daily.nugget),
+            "passing_sd": np.sqrt(walk.passing.sill),
+            "noise_sd": np.sqrt(walk.passing.nugget),
+            "range": walk.daily.range,
+            "smoothness": walk.daily.smoothness,
+            "defaults": ", ".join(self.defaults),
+        }

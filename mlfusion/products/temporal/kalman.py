@@ -1,0 +1,238 @@
+"""A Kalman filter and smoother for a random walk of images.
+
+In the cosine basis a stationary covariance, mirrored at the image's edges, is diagonal. So
+complete images need one scalar filter for each frequency. Cloud gaps are first filled with their
+conditional means, by conjugate gradients, which leaves the smoother's mean exact.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from joblib import effective_n_jobs
+from scipy.fft import dctn, idctn
+
+from mlfusion.core.arrays import Floats, Mask, distinct
+from mlfusion.core.errors import NumericalWarning
+from mlfusion.core.progress import track
+from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.kernels import compiled
+
+_TOLERANCE = 1e-4
+_MOST_ITERATIONS = 300
+_BINS = 48  # of frequencies, for the variances
+
+
+@dataclass(frozen=True)
+class Walk:
+    """The covariances of a walk of images, over lags in cells. They share one correlation.
+
+    Attributes
+    ----------
+    start : Covariance
+        Of the state on the first date.
+    daily : Covariance
+        Of the state's change in a day.
+    passing : Covariance
+        Of what an image adds to the state on its date alone. The sill is part of the field, and
+        the nugget is the sensor's noise.
+    """
+
+    start: Covariance
+    daily: Covariance
+    passing: Covariance
+
+    def spectra(self, correlation: Floats) -> Floats:
+        """Return the three variances at eigenvalues of the correlation, shape (3, n)."""
+        parts = self.start, self.daily, self.passing
+        return np.stack([part.sill * correlation.ravel() + part.nugget for part in parts])
+
+
+class Smoother:
+    """The field at any time, given images (n_images, ny, nx) on `days` counted from the first."""
+
+    def __init__(self, images: Floats, days: Floats, walk: Walk, n_jobs: int | None = 1) -> None:
+        self.days, self.walk = days, walk
+        self._workers = effective_n_jobs(n_jobs)
+        self._gaps = np.diff(days, prepend=0.0)
+        clear = ~np.isnan(images)
+        correlation = _eigenvalues(walk.daily, images.shape[1:])
+        spectra = walk.spectra(correlation)
+        filled = np.where(clear, images, 0).astype(float)
+        if not clear.all():
+            filled[~clear] = self._fill(filled, ~clear, spectra)
+        weights = self._solve(filled.copy(), spectra)
+        self._fields, self._states = np.empty((2, *images.shape), dtype=np.float32)
+        for k, weight in enumerate(weights):
+            self._fields[k] = filled[k] - walk.passing.nugget * self._back(weight)
+            self._states[k] = filled[k] - self._back(spectra[2].reshape(weight.shape) * weight)
+        self._levels, self._shares = _binned(correlation)
+        self._pattern, self._patterns = _patterns(clear)
+
+    def mean(self, day: float) -> Floats:
+        """Return the field's mean, shape (ny, nx). Between two images the walk is a bridge."""
+        if day in self.days:
+            return self._fields[np.searchsorted(self.days, day)]
+        position = np.interp(day, self.days, np.arange(len(self.days)))
+        before, after = self._states[[int(position), int(np.ceil(position))]]
+        return before + (after - before) * (position % 1)
+
+    def variance(self, day: float) -> Floats:
+        """Return the field's variance, shape (ny, nx).
+
+        A cell gets the variance that it would have if all cells were clear on the same dates.
+        That holds away from the edges of clouds, and is too large just inside them.
+        """
+        spectra, noise = self.walk.spectra(self._levels), self.walk.passing.nugget
+        variances = _variances(self._patterns, self.days, day, spectra, noise, self._shares)
+        return variances[self._pattern]
+
+    def _forth(self, image: Floats) -> Floats:
+        return dctn(image, norm="ortho", workers=self._workers)
+
+    def _back(self, spectrum: Floats) -> Floats:
+        return idctn(spectrum, norm="ortho", workers=self._workers)
+
+    def _solve(self, images: Floats, spectra: Floats) -> Floats:
+        """Overwrite complete images with the spectra of their product with the precision."""
+        for image in images:
+            if image.any():
+                image[:] = self._forth(image)
+        _filter_and_smooth(images.reshape(len(images), -1), self._gaps, spectra)
+        return images
+
+    def _fill(self, images: Floats, missing: Mask, spectra: Floats) -> Floats:
+        """Return the missing cells' means: the values at which the precision gives them 0."""
+        cloudy = np.flatnonzero(missing.any(axis=(1, 2)))
+        cells = [np.flatnonzero(missing[k]) for k in cloudy]
+        ends = np.cumsum([len(own) for own in cells])[:-1]
+        work = images.copy()
+        # About the variance of one image given the others.
+        alone = (spectra[2] + spectra[1] * self._gaps.mean() / 2).reshape(images.shape[1:])
+
+        def spread(values: Floats) -> Floats:
+            work[:] = 0
+            for k, own, part in zip(cloudy, cells, np.split(values, ends), strict=True):
+                work[k].put(own, part)
+            return work
+
+        def gather(stack: Floats) -> Floats:
+            pairs = zip(cloudy, cells, strict=True)
+            return np.concatenate([self._back(stack[k]).take(own) for k, own in pairs])
+
+        def precondition(values: Floats) -> Floats:
+            stack = spread(values)
+            for k in cloudy:
+                stack[k] = self._forth(stack[k]) * alone
+            return gather(stack)
+
+        residual = -gather(self._solve(work, spectra))
+        values, direction = np.zeros_like(residual), precondition(residual)
+        size = first = (residual * direction).sum()
+        for _ in track(range(_MOST_ITERATIONS), "Filling cloud gaps", _MOST_ITERATIONS):
+            if size <= _TOLERANCE**2 * first:
+                continue  # not a break, so that the progress ends
+            product = gather(self._solve(spread(direction), spectra))
+            step = size / (direction * product).sum()
+            values += step * direction
+            residual -= step * product
+            scaled, last = precondition(residual), size
+            size = (residual * scaled).sum()
+            direction = scaled + size / last * direction
+        if size > _TOLERANCE**2 * first:
+            warnings.warn(
+                "Filling the cloud gaps did not converge, so the blend is approximate under "
+                "clouds. Leave out the cloudiest images, or cut the area.",
+                NumericalWarning,
+                stacklevel=2,
+            )
+        return values
+
+
+def _eigenvalues(covariance: Covariance, shape: tuple[int, ...]) -> Floats:
+    """Return the spectrum of the correlation mirrored at the edges, shape (ny, nx)."""
+    lags = np.hypot(np.arange(shape[0] + 1)[:, None], np.arange(shape[1] + 1))
+    return np.maximum(dctn(covariance.correlation(lags), type=1)[:-1, :-1], 0)
+
+
+def _binned(correlation: Floats) -> tuple[Floats, Floats]:
+    """Return typical eigenvalues, and the share of an unbounded image's frequencies at each."""
+    # A mirrored image has each frequency twice along an axis, except the constant.
+    weights = np.ones_like(correlation)
+    weights[0] /= 2
+    weights[:, 0] /= 2
+    logs = np.log(np.maximum(correlation.ravel(), 1e-6))
+    bins = distinct(((logs - logs.min()) * (_BINS / (np.ptp(logs) + 1e-9))).astype(int))[1]
+    totals = np.bincount(bins, weights.ravel())
+    levels = np.bincount(bins, (weights * correlation).ravel()) / totals
+    shares = totals / totals.sum()
+    return levels / (levels @ shares), shares
+
+
+def _patterns(clear: Mask) -> tuple[np.ndarray, Mask]:
+    """Return each cell's pattern of clear dates by number, and the (n_patterns, n_images)."""
+    flat = clear.reshape(len(clear), -1)
+    number = np.zeros(flat.shape[1], dtype=np.intp)
+    for image in flat:
+        number = distinct(2 * number + image)[1].astype(np.intp)
+    first = np.unique(number, return_index=True)[1]
+    return number.reshape(clear.shape[1:]), np.ascontiguousarray(flat[:, first].T)
+
+
+@compiled
+def _filter_and_smooth(values: Floats, gaps: Floats, spectra: Floats) -> None:
+    """Multiply each frequency's series by its precision, in place.
+
+    This is the filter, followed by the disturbance smoother (Durbin and Koopman 2012).
+    """
+    count, size = values.shape
+    gains = np.empty((count, 512))
+    for start in range(0, size, 512):
+        part = slice(start, min(start + 512, size))
+        variance, daily, passing = spectra[0, part].copy(), spectra[1, part], spectra[2, part]
+        mean, later = np.zeros(len(daily)), np.zeros(len(daily))
+        for k in range(count):
+            row, gain = values[k, part], gains[k]
+            for i in range(len(row)):
+                forecast = variance[i] + gaps[k] * daily[i]
+                inverse, surprise = 1 / (forecast + passing[i]), row[i] - mean[i]
+                gain[i], row[i] = forecast * inverse, surprise * inverse
+                mean[i] += gain[i] * surprise
+                variance[i] = gain[i] * passing[i]
+        for k in range(count - 1, -1, -1):
+            row, gain = values[k, part], gains[k]
+            for i in range(len(row)):
+                row[i] -= gain[i] * later[i]
+                later[i] += row[i]
+
+
+@compiled
+def _variances(
+    patterns: Mask, days: Floats, day: float, spectra: Floats, noise: float, shares: Floats
+) -> Floats:
+    """Return the field's variance for each pattern, by filters from both ends of the record."""
+    result, meeting = np.zeros(len(patterns)), max(day, 0.0)
+    for p in range(len(patterns)):
+        for level in range(len(shares)):
+            variance, daily, passing = spectra[0, level], spectra[1, level], spectra[2, level]
+            now, shown = 0.0, False
+            for k in range(len(days)):
+                if patterns[p, k] and days[k] < day:
+                    variance += (days[k] - now) * daily
+                    variance, now = variance * passing / (variance + passing), days[k]
+                shown |= patterns[p, k] and days[k] == day
+            variance += (meeting - now) * daily
+            information, now = 0.0, days[-1]
+            for k in range(len(days) - 1, -1, -1):
+                if patterns[p, k] and days[k] > day:
+                    information /= 1 + information * (now - days[k]) * daily
+                    information, now = information + 1 / passing, days[k]
+            information /= 1 + information * (now - meeting) * daily
+            variance = variance / (1 + variance * information) + (meeting - day) * daily
+            variance += passing - noise
+            result[p] += shares[level] * (
+                variance * noise / (variance + noise) if shown else variance
+            )
+    return result
