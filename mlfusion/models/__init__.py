@@ -4,6 +4,7 @@ from mlfusion.geostat.chains import Chains
 from mlfusion.geostat.covariance import Covariance
 from mlfusion.geostat.parameters import CovarianceFit
 from mlfusion.geostat.spacetime import SpaceTimeCovariance
+from mlfusion.models.downscaler import DownscalingRegressor
 from mlfusion.models.forecast.forecaster import FusionForecaster
 from mlfusion.models.fusion import FusionRegressor
 from mlfusion.models.idw import IDWRegressor
@@ -17,6 +18,7 @@ __all__ = [
     "Chains",
     "Covariance",
     "CovarianceFit",
+    "DownscalingRegressor",
     "FusionForecaster",
     "FusionRegressor",
     "IDWRegressor",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from mlfusion.core.errors import InputError
 from mlfusion.models.base import PointModel
+from mlfusion.models.downscaler import DownscalingRegressor
 from mlfusion.models.fusion import FusionRegressor
 from mlfusion.models.idw import IDWRegressor
 from mlfusion.models.kriging import KrigingRegressor
@@ -19,6 +20,7 @@ MODELS: dict[str, type[PointModel]] = {
     "latent": LatentFieldRegressor,
     "spde": SPDERegressor,
     "vecchia": VecchiaRegressor,
+    "downscaler": DownscalingRegressor,
 }
 
 

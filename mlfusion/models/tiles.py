@@ -31,7 +31,8 @@ def in_tiles(
     """Apply `work` to the rows of `X` a tile at a time, and join its columns.
 
     A place's rows go into one tile, so that its projection and its weights, which do not
-    depend on the step, are computed once.
+    depend on the step, are computed once. A cut may still fall within a place, unless the model
+    says that it `_needs_whole_places`.
     """
     check_is_fitted(model, "readings_")
     frame, covariates = model.frame_, model.covariates_
@@ -41,11 +42,17 @@ def in_tiles(
     if not len(rows):
         return [column[:0] for column in work(covariates.attach(model.readings_[:1]))]
     _check_steps(rows, model.readings_)
-    order = np.argsort(rows.places[1], kind="stable") if np.ptp(rows.step) else np.arange(len(rows))
+    whole = getattr(model, "_needs_whole_places", False)
+    by_place = whole or np.ptp(rows.step)
+    order = np.argsort(rows.places[1], kind="stable") if by_place else np.arange(len(rows))
     n_sites = int(model.readings_.site.max()) + 1 if model._holds_rows_by_sites else 1
     size = min(TILE_ROWS, max(500, _TILE_ENTRIES // n_sites))
     count = -(-len(rows) // size)
     parts = np.array_split(order, count + (count > 1) * (count % 2))  # so that no core waits
+    if whole:
+        place = rows.places[1]
+        cuts = np.searchsorted(place[order], [place[part[0]] for part in parts])
+        parts = np.split(order, np.unique(cuts)[1:])
 
     def tile(part: Integers) -> Sequence[np.ndarray]:
         return work(covariates.attach(rows[part].projected(frame.projection)))

@@ -21,6 +21,9 @@ from mlfusion.geostat import (
     slopes,
     stepwise,
 )
+from mlfusion.geostat.downscaling.bases import Basis, Curves
+from mlfusion.geostat.downscaling.fields import Space
+from mlfusion.geostat.downscaling.posterior import Posterior, Scaling
 from mlfusion.geostat.latent import (
     dense,
     fields,
@@ -60,6 +63,7 @@ ESTIMATORS: dict[str, type] = {
     "latent model": models.LatentFieldRegressor,
     "spde model": models.SPDERegressor,
     "vecchia model": models.VecchiaRegressor,
+    "downscaler model": models.DownscalingRegressor,
     "forecaster": models.FusionForecaster,
     "global calibrator": conformal.GlobalCalibrator,
     "local calibrator": conformal.LocalCalibrator,
@@ -164,6 +168,12 @@ CLASSES: dict[str, type] = ESTIMATORS | {
     "mixture fit": scoring.Fit,
     "vecchia predictor": prediction.Predictor,
     "chains": models.Chains,
+    # Downscaling
+    "curves": Curves,
+    "basis": Basis,
+    "knot space": Space,
+    "downscaling scaling": Scaling,
+    "downscaling posterior": Posterior,
 }
 
 NAMES = {cls: name for name, cls in CLASSES.items()}

@@ -31,10 +31,49 @@ DATA_FREE_CHECKS = [
 ]
 QUICK = {"n_folds": 3, "n_estimators": 30, "learning_rate": 0.2, "n_jobs": 1, "n_draws": 2}
 QUICK |= {"n_components": 2, "smoothness": 0.5, "anisotropy": False}
+QUICK_DOWNSCALER = {"observes": ["product"], "n_iterations": 40, "n_jobs": 1, "decay": 2e-4}
+# tests/models/test_downscaler.py covers what the downscaler does in their place.
+NOT_FOR_DOWNSCALER = {
+    "test_dry_lonely_and_empty_days": "its curves smooth a dry day, and bridge an empty one",
+}
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
+
+def simulate_product(timed):
+    """A coarse grid in units of its own, over the networks with times or the ones without."""
+    west, south = (500_000, 5_000_000) if timed else (0, 0)
+    cells = np.arange(-2000, 14_000, 4000)
+    coords = {
+        "time": pd.date_range("2022-03-01", periods=12),
+        "y": south + cells,
+        "x": west + cells,
+    }
+    values = np.random.default_rng(0).normal(500, 100, (12, 4, 4))
+    product = xr.DataArray(values, coords, name="product")
+    return product if timed else product.isel(time=0, drop=True)
+
+
+PRODUCTS = {timed: simulate_product(timed) for timed in (True, False)}
+
+
+def make_downscaler(grids=(), timed=True, **settings):
+    return MODELS["downscaler"](grids=[*grids, PRODUCTS[timed]], **QUICK_DOWNSCALER | settings)
+
+
+def timeless(make, **settings):
+    return make(timed=False, **settings) if make is make_downscaler else make(**settings)
+
+
+@pytest.fixture(autouse=True)
+def skip_what_cannot_apply(request, make):
+    if make is make_downscaler and request.node.originalname in NOT_FOR_DOWNSCALER:
+        pytest.skip(NOT_FOR_DOWNSCALER[request.node.originalname])
 
 
 @pytest.fixture(scope="module", params=MODELS)
 def make(request):
+    if request.param == "downscaler":
+        return make_downscaler
     model = MODELS[request.param]
     quick = {name: value for name, value in QUICK.items() if name in model().get_params()}
     return lambda **settings: model(**quick | settings)
@@ -107,7 +146,8 @@ def test_a_search_on_two_workers_equals_one_on_a_single_worker(make, network):
         for n_jobs in (1, 2)
     )
     np.testing.assert_allclose(two, one, rtol=1e-4)
-    assert one[0] != one[1]
+    # The downscaler's product is noise, so its predictions stay clear of the bound.
+    assert one[0] != one[1] or make is make_downscaler
 
 
 def test_a_held_out_sensors_readings_do_not_reach_its_predictions(make, network):
@@ -130,7 +170,7 @@ def test_a_held_out_sensors_readings_do_not_reach_its_predictions(make, network)
 def test_two_probes_at_one_place_are_replicates(make, apart):
     X = pd.DataFrame({"sensor": list("abcd"), "x": [0, apart, 1000, 0], "y": [0, 0, 0, 1000]})
     with warnings.catch_warnings(action="ignore"):
-        assert make().fit(X, [1, 3, 2, 2]).predict(X[:1]) == pytest.approx(2, abs=0.1)
+        assert timeless(make).fit(X, [1, 3, 2, 2]).predict(X[:1]) == pytest.approx(2, abs=0.1)
 
 
 def test_dry_lonely_and_empty_days(make, network):
@@ -158,7 +198,7 @@ def test_a_record_of_zeros_predicts_zero_and_warns(make, network):
 def test_one_wet_gauge_in_a_line_leaves_nothing_negative(make):
     X = pd.DataFrame({"x": np.arange(6) * 1000, "y": 0})
     with warnings.catch_warnings(action="ignore"):
-        model = make(bounds=(0, None)).fit(X, [0, 0, 0, 50, 0, 0])
+        model = timeless(make, bounds=(0, None)).fit(X, [0, 0, 0, 50, 0, 0])
         table = model.predict_table(pd.DataFrame({"x": np.arange(0, 5001, 250), "y": 0}))
     assert (table.iloc[:, :3] >= 0).all(axis=None)
     assert table["lower"].iloc[0] == 0

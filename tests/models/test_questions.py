@@ -18,11 +18,15 @@ def build(name, **settings):
     return make_calibrator(name, IDWRegressor(n_jobs=1, **settings))
 
 
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
 @pytest.mark.parametrize("name", [*MODELS, "global", "stlscp", "mapie-split"])
 def test_quantiles_agree_with_intervals_and_probabilities(name, network):
     X, y = network(n_sensors=12, n_days=3)
     X = X.drop(columns="clay")
-    model, places = build(name).fit(X, y), X[:6].assign(x=X["x"][:6] + 700)
+    settings = {}
+    if name == "downscaler":
+        X, settings = X.assign(product=y.round()), {"observes": ["product"], "n_iterations": 12}
+    model, places = build(name, **settings).fit(X, y), X[:6].assign(x=X["x"][:6] + 700)
     quantiles = model.predict_quantiles(places, SHARES)
     assert (np.diff(quantiles) >= 0).all()
     assert quantiles[:, [1, -2]] == pytest.approx(model.predict_interval(places, 0.9)[1])

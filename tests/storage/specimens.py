@@ -68,6 +68,7 @@ UNFITTED = {name: _small(cls) for name, cls in MODELS.items()} | {
 UNFITTED["latent"].set_params(solver="kalman", n_draws=2)
 UNFITTED["vecchia"].set_params(observes=["swi"], n_components=2, n_neighbors=8)
 UNFITTED["vecchia"].set_params(anisotropy=False, n_chains=2, n_iterations=12)
+UNFITTED["downscaler"].set_params(observes=["swi"], n_basis=5, n_knots=4, n_iterations=12)
 UNFITTED["spde"].set_params(solver="dense", max_fields=0)
 
 

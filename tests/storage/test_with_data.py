@@ -56,9 +56,11 @@ def test_newer_days_are_supported_and_about_as_accurate_as_a_refit(name):
     quick = {"n_folds": 3, "n_estimators": 20, "n_draws": 0, "n_windows": 1, "max_fields": 0}
     model = MODELS[name](grids=[site.satellite[:12], site.terrain], crs=site.crs)
     quick |= {"mesh_edge": 2500}
+    if name == "downscaler":
+        quick |= {"observes": ["swi"], "n_basis": 8, "n_chains": 1, "n_iterations": 200}
     model.set_params(**{key: v for key, v in quick.items() if key in model.get_params()})
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Of the covariates")
+        warnings.filterwarnings("ignore", "Of the covariates|The chains have not converged")
         renewed = fit(model, old).with_data(new, site.satellite[12:]).predict_table(test)
         again = clone(model).set_params(grids=[site.satellite, site.terrain])
         refitted = fit(again, pd.concat([old, new])).predict_table(test)

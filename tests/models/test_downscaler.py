@@ -1,0 +1,88 @@
+"""The downscaler on tables, with a simulated product as a grid or a column."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from mlfusion import InputError, NumericalWarning
+from mlfusion.models import DownscalingRegressor, tiles
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+DAYS, CELLS = pd.date_range("2022-01-01", periods=61), np.arange(6) * 1000.0
+RANDOM = np.random.default_rng(0)
+SIGNAL = RANDOM.normal(size=(6, 6)) + np.multiply.outer(
+    np.sin(np.arange(61) * 2 * np.pi / 30), RANDOM.uniform(0, 2, (6, 6))
+)
+PRODUCT = xr.DataArray(
+    RANDOM.normal(SIGNAL, 0.2), {"time": DAYS, "y": CELLS, "x": CELLS}, name="product"
+)
+TABLE = PRODUCT.to_dataframe().reset_index()
+VALUE = 5 + TABLE["x"] / 4000 + RANDOM.normal(1.3 * SIGNAL.ravel(), 0.1)
+SEEN, READ = TABLE.index % 36 % 5 != 2, TABLE["time"].isin(DAYS[::4])
+
+
+def fit(X=TABLE, **settings):
+    quick = {"observes": ["product"], "n_iterations": 100, "n_basis": 10, "decay": 1e-4}
+    model = DownscalingRegressor(**quick | settings, crs="metres", n_jobs=1)
+    return model.fit(X[SEEN], VALUE.where(READ)[SEEN])
+
+
+def test_it_predicts_new_places_on_days_without_readings_from_a_grid_with_other_dates():
+    places = TABLE.drop(columns="product")
+    model = fit(places, grids=PRODUCT[1::2], n_basis=None)
+    table, truth = model.predict_table(places[~SEEN & ~READ]), VALUE[~SEEN & ~READ]
+    assert (table["prediction"] - truth).std() < 0.25 < truth.std() / 4
+    assert truth.between(table["lower"], table["upper"]).mean() > 0.8
+    assert table["supported"].mean() > 0.7
+    assert model.n_basis_ >= 10
+    assert set(model.candidates_["held_out"]) == {"times"}
+
+
+def test_a_fourier_basis_with_knots():
+    model = fit(basis="fourier", period=30, n_basis=None, n_knots=6)
+    assert (model.n_basis_, model.n_knots_) == (3, 6)
+    assert (model.predict(TABLE) - VALUE)[~SEEN].std() < 0.2
+    assert len(model.check_residuals().table) == (SEEN & READ).sum()
+
+
+def test_a_column_gives_what_its_grid_gives_whatever_the_tiles_and_other_places(monkeypatch):
+    model = fit()
+    table = model.predict_table(TABLE)
+    gridded = fit(TABLE.drop(columns="product"), grids=PRODUCT).predict_table(TABLE)
+    pd.testing.assert_frame_equal(gridded, table, atol=1e-4)
+    monkeypatch.setattr(tiles, "TILE_ROWS", 50)
+    some = pd.concat([TABLE[TABLE["x"] < 2500].sample(frac=1, random_state=0)] * 2)
+    pd.testing.assert_frame_equal(model.predict_table(some), table.loc[some.index])
+    blind = model.predict_table(TABLE[~SEEN].assign(product=np.nan))
+    assert not blind["supported"].any()
+    assert (blind["upper"] - blind["lower"]).min() > (table["upper"] - table["lower"]).max()
+    with pytest.raises(InputError, match="no column 'product'"):
+        model.predict(TABLE.drop(columns="product"))
+
+
+def test_short_chains_warn_and_reach_arviz():
+    with pytest.warns(NumericalWarning, match="Run more iterations"):
+        model = fit(n_iterations=20)
+    pytest.importorskip("arviz")
+    assert model.chains_.to_arviz().posterior["noise sd"].shape == (2, 15)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"observes": ()}, "needs one product.*--observes"),
+        ({"observes": ["product", "other"]}, "needs one product"),
+        ({"observes": ["other"]}, "no grid or column"),
+        ({"observes": ["map"], "grids": PRODUCT[0].drop_vars("time").rename("map")}, "time axis"),
+        ({"X": TABLE.assign(product=np.nan)}, "no value at any site"),
+        ({"basis": "wavelet"}, "'bspline' or 'fourier'"),
+        ({"basis": "fourier"}, "odd number"),
+        ({"decay": -1}, "positive rate"),
+        ({"n_knots": "many"}, "whole number"),
+        ({"n_iterations": 5}, "more iterations"),
+    ],
+)
+def test_refusals(settings, cause):
+    with pytest.raises(InputError, match=cause):
+        fit(**settings)

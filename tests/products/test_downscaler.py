@@ -1,0 +1,98 @@
+"""The downscaler on simulated rasters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from mlfusion import InputError
+from mlfusion.products import band_groups
+from mlfusion.products.downscaler import Downscaler
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+DAYS = pd.date_range("2022-01-01", periods=41)
+DETAIL = np.random.default_rng(0).normal(0, 0.3, (8, 8))
+WAVES = {"blue": 450, "green": 550, "red": 650, "a": 430, "b": 520, "c": 680}
+
+
+def field(wavelength):
+    season = np.sin(np.arange(41) / 7)[:, None, None] * np.linspace(0.5, 1.5, 8)
+    return 3 + DETAIL + season * wavelength / 500
+
+
+def raster(name, coarse):
+    values, step = field(WAVES[name]), 4 if coarse else 2
+    if coarse:
+        values = 0.8 * values.reshape(41, 4, 2, 4, 2).mean(axis=(2, 4)) - 1
+    axis = 50 * step * (np.arange(values.shape[1]) + 0.5)
+    noisy = np.random.default_rng(WAVES[name] + step).normal(values, 0.05)
+    coords = {"time": DAYS, "y": 5e6 + axis, "x": 5e5 + axis}
+    whole = xr.DataArray(noisy, coords, name=name, attrs={"crs": "EPSG:32632", "units": "mg"})
+    return whole if coarse else whole[::5]
+
+
+def bands(names, coarse):
+    return xr.Dataset({name: raster(name, coarse) for name in names})
+
+
+def quick(**settings):
+    return Downscaler(
+        **{"n_iterations": 60, "n_basis": 6, "decay": 1e-3, "max_sites": 25} | settings
+    )
+
+
+def test_it_fills_a_date_with_the_detail_of_cells_outside_the_sample():
+    fine, coarse = raster("red", False), raster("red", True)
+    fine[:, 0, 0] = fine[3, 4:] = np.nan
+    model = quick().fit(fine, coarse)
+    result = model.predict("2022-01-18")
+    assert list(result) == ["prediction", "lower", "upper", "sd"]
+    assert result["prediction"].isnull().sum() == 1
+    assert result["sd"].attrs["units"] == "mg"
+    assert (result["prediction"] - field(650)[17]).std() < 0.06 < DETAIL.std() / 4
+    period = model.predict("2022-01-02/2022-02-09")
+    new = np.random.default_rng(1).normal(field(650)[1:40], 0.05)
+    inside = (period["lower"] < new) & (new < period["upper"])
+    assert inside.sum() / period["sd"].count() == pytest.approx(0.9, abs=0.06)
+    assert model.predict()["time"] == DAYS[-1]
+    again = quick(n_jobs=1).fit(fine, coarse).predict("2022-01-18")
+    xr.testing.assert_identical(again, result)
+    assert model.check_residuals().table["site"].nunique() == 25
+    with pytest.raises(InputError, match="2022-01-01 to 2022-02-10"):
+        model.predict("2022-03-01")
+
+
+def test_the_multivariate_form_joins_different_bands_in_another_crs():
+    fine, coarse = bands(["blue", "green", "red"], False), bands("abc", True)
+    coarse = coarse.assign_coords(y=coarse["y"] + 1e7)
+    for band in coarse.values():
+        band.attrs["crs"] = "EPSG:32732"
+    model = quick(wavelengths=WAVES).fit(fine, coarse)
+    result = model.predict("2022-01-18")
+    for name in fine:
+        error = result[f"prediction_{name}"] - field(WAVES[name])[17]
+        assert (error**2).mean() ** 0.5 < 0.08
+    assert {"noise sd at 550.0", "product noise sd at 430.0"} < set(model.chains_.draws)
+
+
+def test_without_wavelengths_each_name_is_fitted_alone():
+    model = quick().fit(bands(["blue", "red"], False), bands(["blue", "red"], True))
+    alone = quick().fit(raster("red", False), raster("red", True))
+    np.testing.assert_array_equal(model.predict()["sd_red"], alone.predict()["sd"])
+    assert list(model.form_.index) == ["blue", "red"]
+
+
+def test_refusals(monkeypatch):
+    fine, coarse = raster("red", False), raster("a", True)
+    for settings, rasters, cause in [
+        ({}, (fine[0].drop_vars("time"), coarse), "no time axis"),
+        ({"wavelengths": {"red": 650}}, (fine, coarse), "no variable of the coarse"),
+        ({"wavelengths": {"red": "long", "a": 1}}, (fine, coarse), "positive number"),
+        ({"max_sites": 0}, (fine, coarse), "max_sites"),
+        ({}, (fine, coarse.where(coarse.x > 5e5 + 600).where(False)), "value"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            quick(**settings).fit(*rasters)
+    monkeypatch.setattr(band_groups, "MOST_CELLS", 50)
+    with pytest.raises(InputError, match="Crop"):
+        quick().fit(fine, coarse)
