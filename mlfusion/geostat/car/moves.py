@@ -1,0 +1,222 @@
+"""Metropolis moves that carry the latent cells along with a parameter.
+
+Given thousands of latent cells a parameter is all but fixed, however little the data say about
+it. These moves hold the cells' standardised scores instead, and integrate out the coarse offset
+and gain. Taken in turn with the Gibbs steps, they are the interweaving of Yu and Meng (2011).
+"""
+
+from __future__ import annotations
+
+import math
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.geostat.car.guide import Guide
+from mlfusion.geostat.car.model import Model, State, coarse_line
+from mlfusion.geostat.car.sweeps import block_means, from_scores, roughness, to_scores
+
+_ACCEPTANCE = 0.4
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A state with the parts of its density, so that a move recomputes only what it changes."""
+
+    state: State
+    prior: Floats
+    precision: Floats
+    roughness: float
+    means: Floats
+    coarse: float
+    density: float
+
+
+class Moves:
+    """One chain's moves. Their sizes are tuned during the first `warmup` calls, then fixed."""
+
+    def __init__(self, model: Model, random: np.random.Generator, warmup: int) -> None:
+        self.model, self.random, self.warmup = model, random, warmup
+        self.calls = 0
+        self.sizes: dict[str, float] = {}
+        self.guide = Guide(model)
+        self.empty = model.scene.count == 0
+        self.alone = model.seen & (model.scene.block_sums(self.empty) >= 0.8 * model.scene.size)
+        self.per_mean = float(np.mean(1 / model.scene.count[model.scene.count > 0]))
+
+    def __call__(self, state: State, field_modes: Floats) -> tuple[State, Floats]:
+        """Return the next state, and its blocks' mean exponentials."""
+        model, self.calls = self.model, self.calls + 1
+        self._hold(state)
+        if model.collapsed:
+            if self.calls <= max(self.warmup, 1):
+                self.guide.learn(state, self.now.prior, self.now.precision)
+            self._stretch_field(field_modes)
+        if model.scene.covariate is not None:
+            self._tilt()
+        self._scale("cell_variance")
+        self._trade("cell_variance", "fine_variance", self.per_mean)
+        if model.aggregate:
+            self._trade("cell_variance", "shared_variance", 1)
+            self._trade("shared_variance", "fine_variance", self.per_mean)
+            self._scale("shared_variance")
+        self._scale("fine_variance", self.per_mean)
+        self._rescale()
+        self._try("shift", 0, field=self.now.state.field + self._step("shift"))
+        self._bend()
+        model.draw_line(self.now.state, self.now.means, self.random)
+        if model.collapsed and self.alone.any():
+            self._loosen_coarse()
+        return self.now.state, self.now.means
+
+    def _hold(self, state: State) -> None:
+        """Start from a state, and fix its scores."""
+        model = self.model
+        prior, precision = model.prior_mean(state), model.precision(state)
+        self.scores = to_scores(
+            state.level, prior, state.cell_variance, model.scene.mean, precision
+        )
+        self.now = self._assess(state, prior, precision, None)
+
+    def _stretch_field(self, modes: Floats) -> None:
+        """Change the spatial variance, and each mode as far as it is free."""
+        step = self._step("stretch")
+        field = self.model.lattice.to_cells(modes * np.exp(step * self.guide.free))
+        variance = self.now.state.spatial_variance * math.exp(2 * step)
+        self._try("stretch", step * self.guide.free.sum(), field=field, spatial_variance=variance)
+
+    def _tilt(self) -> None:
+        """Change the covariate's slope, while the field makes up for what the data would see."""
+        step, state = self._step("tilt"), self.now.state
+        slopes = state.slopes.copy()
+        slopes[0] += step
+        field = state.field - step * self.guide.absorbed
+        self._try("tilt", 0, slopes=slopes, field=field)
+
+    def _bend(self) -> None:
+        """Change the fine gain, while the field keeps the blend as the coarse product has it."""
+        step, state = self._step("bend"), self.now.state
+        gain = state.fine_gain * math.exp(step)
+        field = state.field - (1 / gain - 1 / state.fine_gain) * self.guide.bow
+        self._try("bend", step, fine_gain=gain, field=field)
+
+    def _scale(self, name: str, weight: float = 1) -> None:
+        """Change a variance of white noise, and with it how closely the field follows the data.
+
+        The spatial variance gives way, since a CAR field is itself rough enough to pass for noise.
+        """
+        model, guide, now, state = self.model, self.guide, self.now, copy(self.now.state)
+        change = getattr(state, name) * math.expm1(self._step(name))
+        setattr(state, name, getattr(state, name) + change)
+        precision, log_jacobian = model.precision(state), 0.0
+        if model.collapsed:
+            state.spatial_variance -= guide.exchange * weight * change
+            if state.spatial_variance <= 0:
+                self._tune(name, False)
+                return
+            before, after = guide.slack(now.state, now.precision), guide.slack(state, precision)
+            stretch, misfit = np.sqrt(after / before), now.prior - guide.anchor
+            moved = after * guide.lean + stretch * (misfit - before * guide.lean)
+            state.field = state.field + moved - misfit
+            log_jacobian = np.log(stretch).sum()
+            log_jacobian += math.log(now.state.spatial_variance / state.spatial_variance)
+        new = self._assess(state, model.prior_mean(state), precision, None)
+        self._decide(name, new, new.density - now.density + log_jacobian)
+
+    def _trade(self, first: str, second: str, weight: float) -> None:
+        """Pass variance from one source to another, which the cells' fine means confuse."""
+        one, other = getattr(self.now.state, first), getattr(self.now.state, second)
+        odds = math.exp(self._step(first + second))
+        common = (one + weight * other) / (one * odds + weight * other)
+        self._try(first + second, 0, **{first: one * odds * common, second: other * common})
+
+    def _rescale(self) -> None:
+        """Multiply the latent scale, which the coarse product cannot see."""
+        step, state = self._step("rescale"), self.now.state
+        factor = math.exp(step)
+        count = (len(state.field) if self.model.collapsed else 1) + len(state.slopes) + 1
+        self._try(
+            "rescale",
+            count * step,
+            field=state.field * factor,
+            slopes=state.slopes * factor,
+            fine_gain=state.fine_gain * factor,
+            cell_variance=state.cell_variance * factor**2,
+            spatial_variance=state.spatial_variance * factor**2,
+        )
+
+    def _loosen_coarse(self) -> None:
+        """Scale the coarse error, with the residuals of the blocks that have few fine values."""
+        model, now, step = self.model, self.now, self._step("loosen")
+        state, gaps = now.state, model.gaps(now.state, now.means)
+        wet = self.empty * np.exp(state.level / state.fine_gain)
+        movable = np.where(self.alone, block_means(wet, model.scene.block, model.scene.size), 1)
+        growth = 1 - self.alone * gaps * math.expm1(step) / (state.coarse_gain * movable)
+        if growth.min() <= 0:
+            self._tune("loosen", False)
+            return
+        logs = np.log(growth)
+        new = self._changed(
+            field=state.field + state.fine_gain * self.empty * logs[model.scene.block],
+            coarse_variance=state.coarse_variance * math.exp(2 * step),
+        )
+        # This move is given the offset and gain, so their integral is taken out again.
+        others = ~self.alone & model.seen
+        ratio = (new.density - new.coarse) - (now.density - now.coarse) - logs.sum()
+        ratio -= others.sum() * step
+        ratio -= (gaps[others] ** 2).sum() * math.expm1(-2 * step) / (2 * state.coarse_variance)
+        self._decide("loosen", new, ratio)
+
+    def _step(self, name: str) -> float:
+        return self.sizes.setdefault(name, 0.05) * self.random.standard_normal()
+
+    def _try(self, name: str, log_jacobian: float, **changes: Any) -> None:
+        new = self._changed(**changes)
+        self._decide(name, new, new.density - self.now.density + log_jacobian)
+
+    def _decide(self, name: str, new: _Point, log_ratio: float) -> None:
+        if accepted := bool(-log_ratio < self.random.standard_exponential()):
+            self.now = new
+        self._tune(name, accepted)
+
+    def _tune(self, name: str, accepted: bool) -> None:
+        if self.calls <= self.warmup:
+            change = (accepted - _ACCEPTANCE) * 2 / math.sqrt(self.calls + 10)
+            self.sizes[name] = min(self.sizes[name] * math.exp(change), 3)
+
+    def _changed(self, **changes: Any) -> _Point:
+        model, now, state = self.model, self.now, copy(self.now.state)
+        vars(state).update(changes)
+        moved = "field" in changes
+        noisier = "fine_variance" in changes or "shared_variance" in changes
+        return self._assess(
+            state,
+            model.prior_mean(state) if moved else now.prior,
+            model.precision(state) if noisier else now.precision,
+            None if moved else now.roughness,
+        )
+
+    def _assess(
+        self, state: State, prior: Floats, precision: Floats, rough: float | None
+    ) -> _Point:
+        """Set the state's levels from the scores, and find its log density."""
+        model, scene = self.model, self.model.scene
+        state.level, density = from_scores(
+            self.scores, prior, state.cell_variance, scene.mean, precision
+        )
+        # A wild proposal is capped short of overflow, and refused for its density.
+        wet = np.exp(np.minimum(state.level / state.fine_gain, 100))
+        means = block_means(wet, scene.block, scene.size)
+        coarse = coarse_line(means, model.coarse, model.seen, state.coarse_variance, 0.0, 0.0)[0]
+        density -= scene.freedom.sum() * math.log(state.fine_variance) / 2
+        density -= (scene.scatter / state.ratios).sum() / (2 * state.fine_variance)
+        if model.collapsed:
+            if rough is None:
+                rough = roughness(state.field.reshape(scene.shape), model.lattice.n_neighbours)
+            variance = state.spatial_variance
+            density -= ((len(prior) - 1) * math.log(variance) + rough / variance) / 2
+        density += coarse + model.log_prior(state)
+        return _Point(state, prior, precision, rough or 0.0, means, coarse, density)
