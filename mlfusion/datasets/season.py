@@ -66,7 +66,7 @@ class Season:
             noisy = image + random.normal(0, error, image.shape)
             return np.where(sky > np.quantile(sky, 1 - cloud), np.nan, noisy).astype(np.float32)
 
-        days, dates = np.arange(n_days), np.arange(0, n_days, revisit)
+        days, dates = range(n_days), range(0, n_days, revisit)
         blocks = size // factor, factor, size // factor, factor
         means = (self.truth(day).reshape(blocks).mean(axis=(1, 3)) for day in days)
         self.fine = _labelled([seen(self.truth(day), noise, 8) for day in dates], dates, _CELL)
@@ -81,9 +81,9 @@ class Season:
         return floor[self._field] + growth[self._field] * self._vigour + weather
 
 
-def _labelled(images: list[Floats], days: np.ndarray, cell: float) -> xr.DataArray:
+def _labelled(images: list[Floats], days: range, cell: float) -> xr.DataArray:
     centres = (np.arange(len(images[0])) + 0.5) * cell
-    times = _START + pd.to_timedelta(days, "D")
+    times = _START + pd.to_timedelta(list(days), "D")
     axes = {"time": times, "y": 5_000_000 + centres, "x": 500_000 + centres}
     array = xr.DataArray(np.stack(images), axes, name="index", attrs={"source": "simulated"})
     return with_crs(array, CRS.from_epsg(32633))

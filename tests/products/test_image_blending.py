@@ -119,7 +119,7 @@ def test_a_fine_date_returns_its_image_whatever_the_hour(method, cloudy):
 @every_method
 def test_a_wholly_clouded_image_is_as_good_as_none(method, cloudy):
     fine, time = cloudy.fine.copy(), cloudy.fine.time.values[2]
-    fine[2] = np.nan
+    fine[2, :9], fine[2, 9:] = np.inf, np.nan
     expected = blend(method(), fine.drop_isel(time=2), cloudy.coarse, time)
     np.testing.assert_array_equal(blend(method(), fine, cloudy.coarse, time), expected)
 
@@ -194,6 +194,15 @@ def test_few_images_fall_back_to_defaults(count, defaults, cloudy):
     assert ((sd[0] > 0) & (sd[0] < sd[1])).all()
 
 
+def test_images_beyond_the_coarse_record_count_but_do_not_sway_the_fit(cloudy):
+    coarse = cloudy.coarse[:65]
+    every, within = (DynamicESTARFM().fit(fine, coarse) for fine in (cloudy.fine, cloudy.fine[:5]))
+    fitted = [own.summary().select_dtypes(float).to_numpy() for own in (every, within)]
+    np.testing.assert_allclose(*fitted, rtol=1e-3)
+    result = every.predict(cloudy.fine.time.values[-1])
+    assert rmse(result["prediction"].values - cloudy.truth(128)) < 0.06
+
+
 def test_bias_shifts_the_blend_and_noise_widens_it(cloudy):
     plain = DynamicESTARFM().fit(cloudy.fine, cloudy.coarse)
     other = DynamicESTARFM(bias=0.1, include_noise=True).fit(cloudy.fine, cloudy.coarse)
@@ -218,3 +227,20 @@ def test_bad_input_is_refused(cloudy):
             blender.fit(*rasters)
     with pytest.raises(InputError, match="confidence level"):
         DynamicESTARFM().fit(fine, coarse).predict(confidence_level=90)
+
+
+@pytest.mark.parametrize("method", [ESTARFM, DynamicESTARFM])
+def test_kranj_is_blended_better_than_by_interpolation(method, data):
+    folder, time = data / "kranj_landsat_modis", np.datetime64("2020-03-17", "ns")
+    images = xr.load_dataset(folder / "landsat.nc", decode_coords="all").sortby("y")
+    fine, truth = images.drop_sel(time=time), images.sel(time=time)
+    result, line = method().fit(fine, folder / "modis.nc").predict(time), fine.interp(time=time)
+    truth = truth.where(line.notnull())  # both are scored on the same cells
+    ratios = [
+        rmse(result[f"prediction_{band}"].values - truth[band].values)
+        / rmse(line[band].values - truth[band].values)
+        for band in fine
+    ]
+    assert np.exp(np.log(ratios).mean()) < 0.87
+    alone = blend(method(), fine["red"], f"{folder / 'modis.nc'}:red", time)
+    np.testing.assert_array_equal(alone, result["prediction_red"])

@@ -16,14 +16,10 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.progress import track
 from mlfusion.io.grids import GridSources
+from mlfusion.products.temporal.band_filter import BandFilter
 from mlfusion.products.temporal.base import ImageBlender
-from mlfusion.products.temporal.change import fine_change
-from mlfusion.products.temporal.fitting import FEWEST_STEPS, fit_drift, fit_walk
-from mlfusion.products.temporal.kalman import Smoother
-from mlfusion.products.temporal.series import Series
-from mlfusion.products.temporal.window import Window
+from mlfusion.products.temporal.fitting import FEWEST_STEPS
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -49,11 +45,11 @@ class DynamicESTARFM(ImageBlender):
     Attributes
     ----------
     defaults_ : dict of str to list of str
-        For each band, what the images were too few to fit; a `DataWarning` says the same.
-        ``"drift"`` (under four images within the coarse record): gain 1 and no trend.
+        For each band, what the images within the coarse record were too few to fit; a
+        `DataWarning` says the same. ``"drift"`` (under four images): gain 1 and no trend.
         ``"noise"`` (under three images): lasting and passing change are taken as equal.
         ``"covariance"`` (one image): exponential with a range of 30 cells, half of it white. The
-        walk gains the variance of fine minus coarse in 100 days, and 5% of that is passing.
+        walk gains the variance of fine minus coarse in 100 days; passing and noise are 2.5% each.
     """
 
     bias: float = 0.0
@@ -64,7 +60,9 @@ class DynamicESTARFM(ImageBlender):
         if not (isinstance(self.bias, Real) and np.isfinite(self.bias)):
             raise InputError(f"bias is {self.bias!r}. Give a number in the fine raster's units.")
         super().fit(fine, coarse)
-        self.filters_ = {band: _Filter(own, self.window_) for band, own in self.series_.items()}
+        self.filters_: dict[str, BandFilter] = {
+            band: BandFilter(own, self.window_) for band, own in self.series_.items()
+        }
         self.defaults_ = {band: own.defaults for band, own in self.filters_.items()}
         if unfitted := sorted(set().union(*self.defaults_.values())):
             warnings.warn(
@@ -114,80 +112,3 @@ class DynamicESTARFM(ImageBlender):
         check_is_fitted(self)
         rows = {band: own.parameters() for band, own in self.filters_.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("band")
-
-
-class _Filter:
-    """One band's drift, and the smoother of what the drift leaves."""
-
-    def __init__(self, series: Series, window: Window) -> None:
-        self.series, self.window = series, window
-        count = len(series.times)
-        # The slots after the first hold the steps' changes, and then the path that they add up to.
-        self.path = np.empty_like(series.images)
-        self.path[0] = np.nan_to_num(series.paired[0], nan=np.nanmean(series.paired[0]))
-        self.path[0] += series.offset
-        for k in track(range(count - 1), "Following the coarse change", count - 1):
-            self.path[k + 1] = self.change(k, series.paired[k + 1])
-        self.rising = np.array([change.mean() >= 0 for change in self.path[1:]], dtype=bool)
-        covered = np.array([series.covers(time) for time in series.times])
-        usable = covered[1:] & covered[:-1]
-        *phases, pooled = (
-            fit_drift(series.images, self.path[1:], series.days, usable & phase)
-            for phase in (~self.rising, self.rising, usable)
-        )
-        shared = np.array([1.0, 0.0]) if pooled is None else pooled
-        apart = [drift for drift in phases if drift is not None]
-        self.drifts = apart if len(apart) == 2 else [shared, shared]
-        for k, gap in enumerate(np.diff(series.days)):
-            gain, trend = self.drifts[int(self.rising[k])]
-            self.path[k + 1] = self.path[k] + gain * self.path[k + 1] + trend * gap
-        residuals = series.images - self.path
-        # Identical products have no contrast, but the filter needs a variance.
-        contrast = max(series.contrast, (1e-6 * np.nanmax(np.abs(series.images))) ** 2, 1e-30)
-        walk, n_pairs = fit_walk(residuals, series.days, contrast)
-        self.smoother = Smoother(residuals, series.days, walk, window.n_jobs)
-        lacking = {"drift": pooled is None, "noise": n_pairs < 2, "covariance": n_pairs < 1}
-        self.defaults = [name for name, lacks in lacking.items() if lacks]
-        self.silent = np.isnan(series.paired[0]) & ~series.clear.any(axis=0)
-
-    def change(self, k: int, coarse: Floats) -> Floats:
-        """Return ESTARFM's change from image k to a coarse image, using no later fine image."""
-        first, second = self.series.first_clear(range(k, -1, -1))
-        return fine_change(self.series, self.window, first, second, coarse - self.series.paired[k])[
-            0
-        ]
-
-    def at(self, time: np.datetime64) -> tuple[Floats, Floats]:
-        """Return the field's mean and variance, each of shape (ny, nx)."""
-        series, day = self.series, self.series.day(time)
-        k = max(int(np.searchsorted(series.days, day, side="right")) - 1, 0)
-        path = self.path[k]
-        if elapsed := day - series.days[k]:
-            change = self.change(k, series.coarse_at(time))
-            between = 0 < day < series.days[-1]
-            gain, trend = self.drifts[
-                int(self.rising[k] if between else change.mean() * elapsed >= 0)
-            ]
-            # Beyond the images, a trend is trusted only for as long as a typical step.
-            longest = np.inf if between else series.days[-1] / max(len(self.rising), 1)
-            path = path + gain * change + trend * np.clip(elapsed, -longest, longest)
-        mean, variance = path + self.smoother.mean(day), self.smoother.variance(day)
-        return np.where(self.silent, np.nan, mean), np.where(self.silent, np.nan, variance)
-
-    def parameters(self) -> dict[str, Any]:
-        """Return this band's row of the summary."""
-        (falling, rising), walk = self.drifts, self.smoother.walk
-        return {
-            "n_images": len(self.series.times),
-            "gain_rising": rising[0],
-            "trend_rising": rising[1],
-            "gain_falling": falling[0],
-            "trend_falling": falling[1],
-            "daily_sd": np.sqrt(walk.daily.sill),
-            "daily_white_sd": np.sqrt(walk.daily.nugget),
-            "passing_sd": np.sqrt(walk.passing.sill),
-            "noise_sd": np.sqrt(walk.passing.nugget),
-            "range": walk.daily.range,
-            "smoothness": walk.daily.smoothness,
-            "defaults": ", ".join(self.defaults),
-        }

@@ -110,7 +110,7 @@ def _walk(shape: Covariance, contrast: float, parts: Floats) -> Walk:
 def _moments(residuals: Floats, days: Floats) -> Floats:
     """Return rows of gap, lag and semivariance. At an infinite lag it is the mean square."""
     rows, (count, ny, nx) = [], residuals.shape
-    lags = 2 ** np.arange(int(np.log2(max(ny, nx, 2))))
+    lags = [2**power for power in range(int(np.log2(max(ny, nx, 2))))]
     stride = max(1, round(ny * nx / 100_000))  # more transects would add nothing
     for k, later in product(range(count), range(1, _REACH + 1)):
         if k + later >= count:
@@ -121,7 +121,7 @@ def _moments(residuals: Floats, days: Floats) -> Floats:
         for lag in lags:
             steps = [(part[:, lag:] - part[:, :-lag]).ravel() for part in transects]
             samples[lag] = np.concatenate(steps) ** 2 / 2
-        for lag, squares in samples.items():
+        for distance, squares in samples.items():
             if len(known := squares[~np.isnan(squares)]) >= _FEWEST_CELLS:
-                rows.append((gap, lag, known.mean(dtype=float)))
+                rows.append((gap, distance, known.mean(dtype=float)))
     return np.array(rows).reshape(-1, 3)

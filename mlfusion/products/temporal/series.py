@@ -38,6 +38,7 @@ class Series:
         self._aligned = fine.crs == coarse.crs and all(
             np.array_equal(*axes) for axes in ((fine.x, coarse.x), (fine.y, coarse.y))
         )
+        self._ever = ~np.isnan(np.fmax.reduce(coarse.values))
         clear = np.isfinite(fine.values)
         self._kept = np.flatnonzero(clear.any(axis=(1, 2)))
         whole = len(self._kept) == len(clear)
@@ -84,8 +85,8 @@ class Series:
         lags = (self.coarse_times - (time if step < 0 else self.coarse_times[step])) / _DAY
         before, since = self._nearest_values(np.flatnonzero(lags <= 0)[::-1], lags)
         after, until = self._nearest_values(np.flatnonzero(lags >= 0), lags)
-        layer = before + (after - before) * since / np.maximum(since + until, 1e-9)
-        layer = np.where(np.isnan(layer), np.fmax(before, after), layer)
+        line = before + (after - before) * since / np.maximum(since + until, 1e-9)
+        layer = np.where(np.isnan(line), np.fmax(before, after), line).astype(np.float32)
         if self._aligned:
             return layer
         located = replace(self._located, grid=replace(self._located.grid, values=layer))
@@ -95,7 +96,7 @@ class Series:
         values = np.full(self.coarse.values.shape[1:], np.nan, dtype=np.float32)
         distances = np.zeros_like(values)
         for step in steps:
-            if not (missing := np.isnan(values)).any():
+            if not (missing := np.isnan(values) & self._ever).any():
                 break
             values[missing], distances[missing] = self.coarse.values[step][missing], abs(lags[step])
         return values, distances
