@@ -3,7 +3,7 @@
 python experiments/car_blending.py speed | coverage | picture
 
 A scene imitates the Murrumbidgee study: blocks of 5 x 5 cells, a covariate, and a swath of fine
-values or a few points. Its latent field is a smoothed noise, not a draw from the model's prior.
+values or a few points. Its latent field is a CAR field, as the model assumes, or a smoother one.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from mlfusion.core.errors import NumericalWarning
+from mlfusion.geostat.car.lattice import Lattice
 from mlfusion.geostat.chains import diagnose
 from mlfusion.products.car import CARBlender
 
@@ -53,8 +54,19 @@ def raster(values: np.ndarray, size: float, name: str) -> xr.DataArray:
     return xr.DataArray(values, {"y": y, "x": x}, ("y", "x"), name)
 
 
+def car_field(shape: tuple[int, int], variance: float, random: np.random.Generator) -> np.ndarray:
+    """Draw an intrinsic CAR field with eight neighbours, whose sum is 0."""
+    lattice = Lattice(shape)
+    spread = np.r_[0, np.sqrt(variance / lattice.eigenvalues[1:])]
+    return lattice.to_cells(spread * random.normal(size=len(spread))).reshape(shape)
+
+
 def simulate(
-    seed: int, blocks: tuple[int, int], fine: str = "swath", held: float = 0.1
+    seed: int,
+    blocks: tuple[int, int],
+    fine: str = "swath",
+    held: float = 0.1,
+    field: str = "smooth",
 ) -> Simulated:
     """Draw a scene. `fine` is "swath" (9 values a cell), "single" (1 a cell) or "points" (100)."""
     random, shape = np.random.default_rng(seed), (blocks[0] * SIDE, blocks[1] * SIDE)
@@ -64,7 +76,8 @@ def simulate(
         return sum((part - part.mean()) / part.std() for part in parts) / np.sqrt(len(parts))
 
     rain = smooth(2, 8)
-    log = 0.15 * rain + 0.25 * smooth(1, 3, 9) + 0.08 * random.normal(size=shape)
+    spatial = 0.25 * smooth(1, 3, 9) if field == "smooth" else car_field(shape, 0.3, random)
+    log = 0.15 * rain + spatial + 0.08 * random.normal(size=shape)
     truth = 2 + 18 * np.exp(log)
     coarse = truth.reshape(blocks[0], SIDE, blocks[1], SIDE).mean(axis=(1, 3))
     coarse += random.normal(size=blocks)
@@ -112,9 +125,9 @@ def speed(cases: list[str]) -> None:
         )
 
 
-def score(seed: int, case: str) -> dict[str, float]:
+def score(seed: int, case: str, field: str) -> dict[str, float]:
     """Score 95% intervals on one scene, from one short chain."""
-    scene = simulate(seed, BLOCKS, CASES[case][0], held=0.2)
+    scene = simulate(seed, BLOCKS, CASES[case][0], held=0.2, field=field)
     blender = fit(scene, n_chains=1, n_iterations=450, warmup=150, **CASES[case][1])
     blocks, cells = blender.predict_coarse(0.95), blender.predict(0.95)
     hidden = ~np.isnan(scene.held_out)
@@ -130,11 +143,11 @@ def score(seed: int, case: str) -> dict[str, float]:
     }
 
 
-def coverage(cases: list[str], replicates: int) -> None:
+def coverage(cases: list[str], replicates: int, field: str) -> None:
     """Print each score's mean over the replicates, and its standard error."""
     for case in cases:
-        scores = pd.DataFrame([score(seed, case) for seed in range(1, replicates + 1)])
-        print(f"{case}, {replicates} scenes\n{scores.agg(['mean', 'sem']).round(3)}")
+        scores = pd.DataFrame([score(seed, case, field) for seed in range(1, replicates + 1)])
+        print(f"{case}, {field} field, {replicates} scenes\n{scores.agg(['mean', 'sem']).round(3)}")
 
 
 def picture(path: str) -> None:
@@ -167,11 +180,12 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["speed", "coverage", "picture"])
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--replicates", type=int, default=30)
+    parser.add_argument("--field", choices=["car", "smooth"], default="car")
     parser.add_argument("--out", default="docs/images/car-blending.png")
     arguments = parser.parse_args()
     if arguments.part == "speed":
         speed(arguments.cases)
     elif arguments.part == "coverage":
-        coverage(arguments.cases, arguments.replicates)
+        coverage(arguments.cases, arguments.replicates, arguments.field)
     else:
         picture(arguments.out)

@@ -63,7 +63,7 @@ class CARBlender(BaseEstimator):
     n_neighbours : {8, 4}, default 8
         Of a cell in the CAR field.
     n_chains : int, default 4
-    n_iterations, warmup : int, default 2400 and 400
+    n_iterations, warmup : int, default 1800 and 300
         Of each chain. The iterations include the warm-up.
     random_state : int, RandomState or None, default 0
     n_jobs : int or None, default -1
@@ -82,8 +82,8 @@ class CARBlender(BaseEstimator):
     block_size: int | None = None
     n_neighbours: int = 8
     n_chains: int = 4
-    n_iterations: int = 2400
-    warmup: int = 400
+    n_iterations: int = 1800
+    warmup: int = 300
     random_state: int | np.random.RandomState | None = 0
     n_jobs: int | None = -1
 
@@ -118,7 +118,7 @@ class CARBlender(BaseEstimator):
         )
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         self._posteriors: dict[str, Posterior] = {}
-        draws = {}
+        draws: dict[str, Floats] = {}
         for band, overlay in self._overlays.items():
             model = Model(
                 overlay.scene, self.model == "collapsed", self.aggregate, self.n_neighbours

@@ -77,9 +77,11 @@ def overlay_bands(
     first_fine, first_coarse = next(iter(pairs.values()))
     _check_cells(guide or first_fine, len(pairs))
     date = _date(time, [first_coarse, first_fine, guide])
-    return {
-        name: _overlay(*pair, guide, date, crs, block_size) for name, pair in pairs.items()
-    }, date
+    overlays = {
+        name: _overlay(own, other, guide, date, crs, block_size)
+        for name, (own, other) in pairs.items()
+    }
+    return overlays, date
 
 
 def _only_band(source: GridSources, role: str) -> Grid:

@@ -135,7 +135,7 @@ class Model:
         for name in VARIANCES:
             if variance := getattr(state, name):
                 total -= math.log(variance) + PRIOR_SCALE / variance
-        return total
+        return float(total)
 
 
 @compiled

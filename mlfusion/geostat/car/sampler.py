@@ -38,7 +38,7 @@ def sample(model: Model, warmup: int, random: np.random.Generator) -> Iterator[D
         state.field = lattice.to_cells(field_modes)
         state, means = moves(state, field_modes)
         gaps = model.gaps(state, means)
-        state.coarse_variance = draw_variance(model.seen.sum(), gaps @ gaps, random)
+        state.coarse_variance = draw_variance(model.seen.sum(), float(gaps @ gaps), random)
         wet = _draw_levels(model, state, gaps, _SIDES[moves.calls % len(_SIDES)], random)
         aggregated = _draw_fine_errors(model, state, random)
         yield _describe(model, state, wet, aggregated, random) | next(beside)

@@ -75,8 +75,8 @@ class Scene:
             coarse=coarse,
             count=count,
             mean=mean,
-            freedom=np.bincount(block, np.maximum(count - 1, 0), m),
-            scatter=np.bincount(block[cell], (fine - mean[cell]) ** 2, m),
+            freedom=np.bincount(block, np.maximum(count - 1, 0), m).astype(float),
+            scatter=np.bincount(block[cell], (fine - mean[cell]) ** 2, m).astype(float),
             covariate=None if covariate is None else np.nan_to_num(_standardise(covariate)[0]),
             coarse_scale=coarse_scale,
             fine_scale=fine_scale,
@@ -84,7 +84,7 @@ class Scene:
 
     def block_sums(self, values: Floats) -> Floats:
         """Add up values of shape (n,) in each block."""
-        return np.bincount(self.block, values, len(self.size))
+        return np.bincount(self.block, values, len(self.size)).astype(float)
 
 
 def _standardise(values: Floats) -> tuple[Floats, tuple[float, float]]:
