@@ -2,6 +2,7 @@
 
 python experiments/downscaling.py accuracy   rows 2, 5 and 8 of the published table
 python experiments/downscaling.py speed      20,000 iterations at 190 sites
+python experiments/downscaling.py catchment  coverage where the model's assumptions fail
 python experiments/downscaling.py picture    docs/images/downscaling.png
 """
 
@@ -18,6 +19,7 @@ from scipy.spatial.distance import cdist
 from sklearn.model_selection import GroupKFold
 
 from mlfusion import NumericalWarning
+from mlfusion.datasets import simulate_catchment
 from mlfusion.models import DownscalingRegressor
 from mlfusion.report.charts import COLOURS
 
@@ -91,12 +93,25 @@ def speed() -> None:
         )
 
 
+def catchment() -> None:
+    """Predict 75 sensors from 25, where lasting and daily patterns have different ranges."""
+    warnings.simplefilter("ignore", NumericalWarning)
+    shares = []
+    for seed in range(8):
+        site = simulate_catchment(n_sensors=100, n_days=16, size=30, random_state=seed)
+        X, y = site.readings.drop(columns="value"), site.readings["value"]
+        seen = pd.factorize(X["sensor"])[0] < 25
+        model = DownscalingRegressor(grids=site.satellite, crs=site.crs, observes=["swi"])
+        table = model.set_params(n_iterations=200).fit(X[seen], y[seen]).predict_table(X[~seen])
+        shares.append(y[~seen].between(table["lower"], table["upper"]).mean())
+    print(f"90% intervals cover {np.mean(shares):.2f}, {min(shares):.2f} to {max(shares):.2f}")
+
+
 def picture() -> None:
     """Draw a held-out site, from sensors that report in every other month."""
     X, y = simulate(15, 3, precision=5)
-    own = X["sensor"] == 112
-    seen = (X["sensor"] % 3 == 0) & ~own
-    model = DownscalingRegressor(**FIXED | {"n_chains": 2})
+    own, seen = X["sensor"] == 112, X["sensor"] % 2 == 1
+    model = DownscalingRegressor(**FIXED | {"n_chains": 2}, decay=15 / DEGREE, n_knots="all")
     table = model.fit(X[seen], y.where(X["time"].dt.month % 2 == 1)[seen]).predict_table(X[own])
     figure, month = Figure(figsize=(7.5, 3.2), layout="constrained"), np.arange(MONTHS)
     axes = figure.subplots()
@@ -111,11 +126,11 @@ def picture() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["accuracy", "speed", "picture"])
+    parser.add_argument("study", choices=["accuracy", "speed", "catchment", "picture"])
     parser.add_argument("--replicates", type=int, default=10)
     parser.add_argument("--iterations", type=int, default=80)
     options = parser.parse_args()
     if options.study == "accuracy":
         accuracy(options.replicates, options.iterations)
     else:
-        {"speed": speed, "picture": picture}[options.study]()
+        {"speed": speed, "catchment": catchment, "picture": picture}[options.study]()

@@ -72,6 +72,7 @@ class DownscalingRegressor(DownscalingSettings, PointModel):
     quick: ClassVar[bool] = False
     _holds_rows_by_sites = False
     _needs_whole_places = True
+    _can_lack_grids = False
 
     def check_residuals(self) -> ResidualChecks:
         """Return the readings' residuals with their diagnostics, for `plot_residuals`."""

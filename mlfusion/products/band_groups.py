@@ -91,7 +91,7 @@ def _located(*sensors: dict[str, tuple[float, Grid]]) -> BandGroup:
 def seen_cells(bands: dict[str, tuple[float, Located]]) -> np.ndarray:
     """Say which fine cells have a value in any band at any time."""
     seen = [
-        found.inside & ~np.isnan(found.grid.values).all(axis=0)[found.row, found.column]
+        found.inside & np.isfinite(np.fmax.reduce(found.grid.values)[found.row, found.column])
         for _, found in bands.values()
     ]
     return np.any(seen, axis=0)

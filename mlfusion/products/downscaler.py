@@ -156,7 +156,8 @@ class Downscaler(DownscalingSettings, BaseEstimator):
         return Data(self.xy_[cells], accurate, product, (fine, coarse))
 
     def _tabulate(self) -> None:
-        draws, forms = {}, {}
+        draws: dict[str, Floats] = {}
+        forms = {}
         for name, (posterior, chains, _) in self.fits_.items():
             prefix = f"{name}: " * (len(self.fits_) > 1)
             draws |= {prefix + label: own for label, own in chains.draws.items()}

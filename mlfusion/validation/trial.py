@@ -114,6 +114,8 @@ def _known(model: PointModel) -> list[str]:
 def _reads_grids(fitted: PointModel) -> bool:
     if not hasattr(fitted, "covariates_") or not fitted.covariates_.grids:
         return False
+    if not getattr(fitted, "_can_lack_grids", True):
+        return False
     return not isinstance(fitted, CalibratedModel) or bool(fitted._uses())
 
 

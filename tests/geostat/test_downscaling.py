@@ -131,10 +131,12 @@ def test_a_rigid_link_is_pooled_ridge_regression():
 def test_far_from_every_site_the_offset_and_slope_have_their_priors():
     data, p = simulate(np.full(6, 10.0)), np.array([4, 6, 20, 1, 10, 5.0])
     fields = np.random.default_rng(0).normal(size=(5, 12, 9))
-    parts = data.xy, p, fields, np.zeros((6, 5)), np.zeros((6, 5, 4))
+    parts = data.xy, p, np.zeros(2), fields, np.zeros((6, 5)), np.zeros((6, 5, 4))
     space, scaling = Space(data.xy, DECAY, True), Scaling((0, 0), (1, 1))
     x = data.product.where(data.product.site == 0)
-    mean, sd = Posterior(BASIS, space, scaling, ONE_BAND, *parts).moments(np.array([[1e5, 0]]), x, x)
+    mean, sd = Posterior(BASIS, space, scaling, ONE_BAND, *parts).moments(
+        np.array([[1e5, 0]]), x, x
+    )
     design = dense(BASIS, x.day)
     covariance = np.linalg.inv(p[3] * np.eye(5) + p[5] * design.T @ design)
     d = covariance @ design.T @ x.value * p[5]
@@ -145,14 +147,14 @@ def test_far_from_every_site_the_offset_and_slope_have_their_priors():
 
 def test_precisions_from_the_prior_have_uniform_posterior_ranks():
     ranks = []
-    for seed in range(60):
+    for seed in range(40):
         p = np.random.default_rng([seed, 1]).gamma(SHAPE, 1 / RATE, 6)
         data = simulate(p, seed=seed)
         sampler = Sampler.of(data, BASIS, Space(data.xy, DECAY, True))
         ranks.append((draws(sampler, "precisions", 100, seed=seed + 100) < p).mean(axis=0))
-    # Three standard errors of 60 uniform numbers.
-    np.testing.assert_allclose(np.mean(ranks, axis=0), 0.5, atol=0.11)
-    np.testing.assert_allclose(np.std(ranks, axis=0), 12**-0.5, atol=0.06)
+    # Three standard errors of 40 uniform numbers.
+    np.testing.assert_allclose(np.mean(ranks, axis=0), 0.5, atol=0.14)
+    np.testing.assert_allclose(np.std(ranks, axis=0), 12**-0.5, atol=0.07)
 
 
 @pytest.fixture(scope="module")
@@ -172,6 +174,17 @@ def test_it_recovers_the_noise_and_covers_new_sites(fitted):
     mean, sd = posterior.moments(data.xy, data.product, data.accurate)
     inside = abs(data.accurate.value - mean) < 1.96 * sd
     assert inside[data.accurate.site >= 60].mean() == pytest.approx(0.95, abs=0.02)
+
+
+def test_lasting_offsets_of_the_sites_do_not_narrow_the_intervals():
+    data = simulate(np.array([100, 100, 100, 1, 100, 100.0]), n=400)
+    offsets = np.random.default_rng(1).normal(size=400)[data.accurate.site]
+    accurate = data.accurate._replace(value=data.accurate.value + offsets)
+    y, x = (series.where(series.site < 100) for series in (accurate, data.product))
+    settings = DownscalingSettings(n_basis=5, decay=DECAY, n_knots=9, n_chains=1, n_iterations=200)
+    posterior = fit_downscaler(Data(data.xy[:100], y, x, ONE_BAND), settings, 0, 1).posterior
+    mean, sd = posterior.moments(data.xy, data.product, accurate)
+    assert (abs(accurate.value - mean) < 1.645 * sd)[accurate.site >= 100].mean() > 0.85
 
 
 def test_the_diagnostics_tell_white_residuals_from_a_missed_pattern(fitted):

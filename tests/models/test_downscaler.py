@@ -7,6 +7,7 @@ import xarray as xr
 
 from mlfusion import InputError, NumericalWarning
 from mlfusion.models import DownscalingRegressor, tiles
+from mlfusion.validation import compare
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 DAYS, CELLS = pd.date_range("2022-01-01", periods=61), np.arange(6) * 1000.0
@@ -59,6 +60,12 @@ def test_a_column_gives_what_its_grid_gives_whatever_the_tiles_and_other_places(
     assert (blind["upper"] - blind["lower"]).min() > (table["upper"] - table["lower"]).max()
     with pytest.raises(InputError, match="no column 'product'"):
         model.predict(TABLE.drop(columns="product"))
+
+
+def test_a_comparison_does_not_refit_it_without_its_product():
+    X = TABLE.drop(columns="product")[READ]
+    model = fit(grids=PRODUCT, n_iterations=20)
+    assert compare({"downscaler": model}, X, VALUE[READ], 2, crs="metres").grid_effects.empty
 
 
 def test_short_chains_warn_and_reach_arviz():

@@ -82,6 +82,15 @@ def test_without_wavelengths_each_name_is_fitted_alone():
     assert list(model.form_.index) == ["blue", "red"]
 
 
+def test_cells_under_a_metre_apart_keep_their_own_values():
+    fine, coarse = (
+        band.assign_coords(x=5e5 + band["x"] / 1000, y=5e6 + band["y"] / 1000)
+        for band in (raster("red", False), raster("red", True))
+    )
+    result = quick(decay=1).fit(fine, coarse).predict("2022-01-18")
+    assert (result["prediction"] - field(650)[17]).std() < 0.06
+
+
 def test_refusals(monkeypatch):
     fine, coarse = raster("red", False), raster("a", True)
     for settings, rasters, cause in [

@@ -100,7 +100,8 @@ def _summarise(
     some = np.moveaxis(some - some.mean(axis=0) + fields.mean(axis=0), 0, -1).copy()
     precisions = np.median(states.pooled("precisions"), axis=0)
     curves = summarise_curves(states.pooled("curves"), basis.width)
-    return Posterior(basis, space, scaling, data.bands, data.xy, precisions, some, *curves)
+    lasting = states.pooled("lasting").mean(axis=0).clip(0, 1)
+    return Posterior(basis, space, scaling, data.bands, data.xy, precisions, lasting, some, *curves)
 
 
 def _deviations(states: Chains, posterior: Posterior) -> Chains:

@@ -57,6 +57,8 @@ class Posterior:
         The fitted sites, in metres.
     precisions : ndarray
         Posterior medians, in the sampler's order.
+    lasting : ndarray of shape (2,)
+        The shares of the offsets' and the link's variance that all functions have in common.
     fields : ndarray of shape (m, 2r, n_draws)
         Draws of the whitened offsets and slopes.
     curves, curve_bands : ndarray of shapes (n, m) and (n, m, width)
@@ -69,6 +71,7 @@ class Posterior:
     bands: tuple[Floats, Floats]
     xy: Floats
     precisions: Floats
+    lasting: Floats
     fields: Floats
     curves: Floats
     curve_bands: Floats
@@ -95,10 +98,13 @@ class Posterior:
         accurate : Series, optional
             Accurate values at places that the fit left out, which then inform those places.
         """
-        accurate = product.where(product.site < 0) if accurate is None else accurate
-        curves, bands = self._new_curves(xy, accurate, product)
         site = same_sites(xy, self.xy)
         known = site >= 0
+        if accurate is None:
+            accurate = product.where(product.site < 0)
+        else:  # A place with values of its own is not its neighbour, however near that is.
+            known &= (xy == self.xy[site]).all(axis=1)
+        curves, bands = self._new_curves(xy, accurate, product)
         curves[known], bands[known] = self.curves[site[known]], self.curve_bands[site[known]]
         design = self.basis.design(wanted.day, wanted.wavelength)
         noise = noise_precisions(self.precisions, self.bands)[0]
@@ -120,14 +126,21 @@ class Posterior:
         weights = self.space.weights(xy)
         extra = self.space.unexplained(weights)[:, None]
         variance = 1 / p[2] + extra * (1 / p[0] + (d**2 + d_variance) / p[1])
-        offset, slope = np.empty((2, n, m))
+        offset, slope, doubt = np.empty((3, n, m))
         for j, field in enumerate(self.fields):
             offsets, tilts = (weights @ half for half in np.split(field, 2))
             offset[:, j], slope[:, j] = offsets.mean(axis=1), 1 + tilts.mean(axis=1)
             variance[:, j] += (offsets + tilts * d[:, j, None]).var(axis=1)
+            doubt[:, j] = offsets.var(axis=1) + extra[:, 0] / p[0]
             variance[:, j] += tilts.var(axis=1) * d_variance[:, j]
         both, factors = solve_sites(accurate, product, offset, slope, 1 / variance, p[3], still)
-        return both[:, ::2], covariances(factors)[:, ::2, ::2].copy()
+        bands = covariances(factors)[:, ::2, ::2].copy()
+        # The prior takes the functions as independent, so a place's lasting error would average
+        # out between overlapping splines, and the interval would be too narrow.
+        if not self.basis.time.period:
+            common = self.lasting[0] * doubt.mean(axis=1) + self.lasting[1] / p[2]
+            bands[:, :, 1:] += (common * ~accurate[0].any(axis=(1, 2)))[:, None, None]
+        return both[:, ::2], bands
 
 
 def summarise_curves(draws: Floats, width: int) -> tuple[Floats, Floats]:

@@ -60,7 +60,9 @@ class Sampler:
     ) -> Iterator[dict[str, Floats]]:
         """Yield ``precisions``, ``fields`` (m, 2r) and the accurate ``curves`` (n, m) for ever.
 
-        The precisions may be `fixed`. Then, without `random`, the states climb to the mode.
+        ``lasting`` holds the correlations between functions of the offsets and of the link's
+        noise. The precisions may be `fixed`. Then, without `random`, the states climb to the
+        mode.
         """
         (n, m), r = self.sums[0].moment.shape[1:], self.weights.shape[1]
         normal = np.zeros if random is None else random.standard_normal
@@ -89,7 +91,8 @@ class Sampler:
                     random, [fields[:, :r], fields[:, r:], parts[2] * stretch[2], d], c
                 )
             slope, link = 1 + tilt, p[2]
-            yield {"precisions": p, "fields": fields, "curves": c}
+            lasting = np.array([_lasting(fields[:, :r].T), _lasting(c - offset - slope * d)])
+            yield {"precisions": p, "fields": fields, "curves": c, "lasting": lasting}
 
     def _precisions(self, random: np.random.Generator, terms: list[Floats], c: Floats) -> Floats:
         """Draw the precisions of the `SHARED` terms, of which the last is d, and of the noise."""
@@ -99,6 +102,12 @@ class Sampler:
                 counts.append(count)
                 squares.append(max(total + np.vdot(curves, multiply(gram, curves) - 2 * moment), 0))
         return random.gamma(SHAPE + np.array(counts) / 2) / (RATE + np.array(squares) / 2)
+
+
+def _lasting(terms: Floats) -> float:
+    """Return the mean correlation between the columns, about zero."""
+    sums, squares = terms.sum(axis=1), float(np.vdot(terms, terms))
+    return float(sums @ sums - squares) / ((terms.shape[1] - 1) * squares or 1)
 
 
 def _stretch(
@@ -111,7 +120,8 @@ def _stretch(
     pull, factors = accurate[1] - multiply(accurate[0], c), np.ones(len(parts))
     for k, part in enumerate(parts):
         pushed = multiply(accurate[0], part)
-        factors[k] = _slice(random, np.vdot(part, pull), np.vdot(part, pushed), p[k])
+        gradient, bend = float(np.vdot(part, pull)), float(np.vdot(part, pushed))
+        factors[k] = _slice(random, gradient, bend, p[k])
         c += (factors[k] - 1) * part
         pull -= (factors[k] - 1) * pushed
     return factors

@@ -38,20 +38,20 @@ class Series(NamedTuple):
 
     def where(self, kept: Mask) -> Series:
         """Return some of the lines."""
-        return Series(*(column[kept] for column in self))
+        return Series._make(column[kept] for column in self)
 
 
 class Sums(NamedTuple):
     """What a series says about each site's coefficients, by band.
 
     `gram` has shape (bands, n, m, width), with entry (j + k, j) of a site's matrix at [j, k].
-    `moment` has shape (bands, n, m), and `squares` and `count` (bands,).
+    `moment` has shape (bands, n, m), and `squares` and `counts` (bands,).
     """
 
     gram: Floats
     moment: Floats
     squares: Floats
-    count: Integers
+    counts: Integers
 
     @classmethod
     def of(cls, series: Series, basis: Basis, n_sites: int, bands: Floats) -> Sums:
@@ -61,7 +61,7 @@ class Sums(NamedTuple):
         moment = np.zeros(gram.shape[:3])
         design = basis.design(series.day, series.wavelength)
         _add(gram, moment, band, series.site.astype(np.int64), series.value.copy(), *design)
-        squares = np.bincount(band, series.value**2, len(bands))
+        squares = np.bincount(band, series.value**2, len(bands)).astype(float)
         return cls(gram, moment, squares, np.bincount(band, minlength=len(bands)))
 
     def weighted(self, precisions: Floats) -> tuple[Floats, Floats]:
