@@ -72,8 +72,9 @@ def test_cells_match_quadrature_and_without_data_their_prior(precision, trust):
     n, random = 20_000, np.random.default_rng(0)
     level, wet, one = np.zeros(n), np.ones(n), np.ones(n)
     coarse = np.arange(n), 3 - 2 * wet, 2 * one, trust * one, 1.5
-    for _ in range(25):
-        sweeps.draw_cells(level, wet, 0.2 * one, 0.5, (-one, precision * one), coarse, random)
+    for memory in [0.0, 0.7] * 15:
+        fine = -one, precision * one
+        sweeps.draw_cells(level, wet, 0.2 * one, 0.5, fine, coarse, random, memory)
     z = np.linspace(-6, 6, 2001)
     loss = (z - 0.2) ** 2 / 0.5 + precision * (z + 1) ** 2 + trust * (3 - 2 * np.exp(z / 1.5)) ** 2
     mean = np.average(z, weights=np.exp(-loss / 2))

@@ -52,7 +52,10 @@ def _draw_levels(
     fine = scene.mean, model.precision(state)
     lever, trust = state.coarse_gain / scene.size, model.seen / state.coarse_variance
     coarse = scene.block, gaps, lever, trust, state.fine_gain
-    draw_cells(level, wet, model.prior_mean(state), state.cell_variance, fine, coarse, random)
+    prior = model.prior_mean(state)
+    # Without a field, one cell far in the tail may carry a wet block: it must come down in steps.
+    for memory in (0.0,) if model.collapsed else (0.0, 0.7, 0.9):
+        draw_cells(level, wet, prior, state.cell_variance, fine, coarse, random, memory)
     if model.collapsed:
         field = state.field, state.spatial_variance, model.lattice.neighbours, scene.shape[1]
         for side in sides:

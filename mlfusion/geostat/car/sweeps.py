@@ -24,16 +24,19 @@ def draw_cells(
     fine: tuple[Floats, Floats],
     coarse: tuple[Integers, Floats, Floats, Floats, float],
     random: np.random.Generator,
+    memory: float,
 ) -> None:
     """Propose each cell given its prior mean and fine values, and accept on the coarse value.
 
-    `level`, its exponential `wet` and the gaps change in place.
+    A proposal's correlation with the present value is `memory`. `level`, its exponential `wet`
+    and the gaps change in place.
     """
     (mean, precision), (block, gap, lever, trust, gain) = fine, coarse
     for i in range(len(level)):
         spread, m = 1 / (1 / variance + precision[i]), block[i]
         new = spread * (prior[i] / variance + precision[i] * mean[i])
-        new += math.sqrt(spread) * random.standard_normal()
+        new += memory * (level[i] - new)
+        new += math.sqrt(spread * (1 - memory**2)) * random.standard_normal()
         new_wet = math.exp(new / gain)
         new_gap = gap[m] - lever[m] * (new_wet - wet[i])
         loss = 0.5 * trust[m] * (new_gap**2 - gap[m] ** 2)
