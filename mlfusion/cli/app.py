@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from mlfusion import __version__
+from mlfusion.cli.blend import blend
 from mlfusion.cli.demo import demo
 from mlfusion.cli.fit import fit
 from mlfusion.cli.forecast import forecast
@@ -34,6 +35,7 @@ app.command()(predict)
 app.command()(validate)
 app.command()(sweep)
 app.command()(upscale)
+app.command()(blend)
 
 
 def _show_version(is_asked: bool) -> None:

@@ -32,13 +32,17 @@ Observes = Annotated[
     option(
         "--observes",
         "NAME",
-        "Grid (for latent, spde and vecchia also a column) that measures the field. Repeatable.",
+        "Grid that measures the field itself, or for the Bayesian models a column. Repeatable.",
     ),
 ]
 
 Model = Annotated[
     str | None,
-    option("--model", "NAME", "fusion (default), xgboost, idw, kriging, latent, spde or vecchia."),
+    option(
+        "--model",
+        "NAME",
+        "fusion (default), xgboost, idw, kriging, latent, spde, vecchia or downscaler.",
+    ),
 ]
 Calibrator = Annotated[
     str | None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +12,7 @@ import xarray as xr
 
 from mlfusion.core.errors import InputError
 from mlfusion.core.provenance import describe_files
-from mlfusion.io import write_table
+from mlfusion.io import write_grid, write_table
 from mlfusion.io.atomic import FIGURE_SUFFIXES, atomic_path, check_destination
 from mlfusion.io.grid_formats import GRID_SUFFIXES
 from mlfusion.io.grid_series import matching_files, split_source
@@ -83,20 +84,35 @@ class Outputs:
             write_table(result, self.out)
             return
         with ExitStack() as pending:
-
-            def draw(cells: xr.Dataset) -> None:
-                if self.figure:
-                    from mlfusion.report import plot_map, save_figure
-
-                    picture = plot_map(cells, readings, crs=crs, title=title)
-                    save_figure(picture, pending.enter_context(atomic_path(self.figure)))
-
+            draw = partial(self._draw, pending, readings, crs, title)
             if self._is_raster:
                 described = result.assign_attrs(describe_files(self.sources))
                 stream_map(described, self.out, resume=self._resume, finish=draw)
             else:
                 draw(whole := result.load())
                 write_table(_as_rows(whole), self.out)
+
+    def write_dataset(
+        self, result: xr.Dataset, points: pd.DataFrame | None, crs: str | None, title: str
+    ) -> None:
+        """Write a raster that is already in memory, and its picture."""
+        with ExitStack() as pending:
+            self._draw(pending, points, crs, title, result)
+            write_grid(result.assign_attrs(describe_files(self.sources)), self.out)
+
+    def _draw(
+        self,
+        pending: ExitStack,
+        points: pd.DataFrame | None,
+        crs: str | None,
+        title: str,
+        cells: xr.Dataset,
+    ) -> None:
+        if self.figure:
+            from mlfusion.report import plot_map, save_figure
+
+            picture = plot_map(cells, points, crs=crs, title=title)
+            save_figure(picture, pending.enter_context(atomic_path(self.figure)))
 
 
 def refuse_overwriting(output: Path, source: str) -> None:

@@ -9,11 +9,13 @@ if TYPE_CHECKING:
     from mlfusion.report.evidence import write_report
     from mlfusion.report.kriging_plots import plot_upscaling, plot_variogram
     from mlfusion.report.maps import plot_map
+    from mlfusion.report.residual_plots import plot_residuals
     from mlfusion.report.saving import save_figure
 
 __all__ = [
     "plot_covariate_effects",
     "plot_map",
+    "plot_residuals",
     "plot_upscaling",
     "plot_variogram",
     "save_figure",
@@ -27,5 +29,6 @@ _HOMES = (
     "report.kriging_plots",
     "report.maps",
     "report.effect_plots",
+    "report.residual_plots",
 )
 __getattr__, __dir__ = on_first_use(__name__, __all__, _HOMES)

@@ -41,8 +41,8 @@ def plot_map(
     Parameters
     ----------
     result : Dataset of shape (y, x) or (time, y, x)
-        What ``predict_grid`` returns. Of several time steps, the last is drawn. A large map
-        is thinned to 800 cells a side.
+        What ``predict_grid`` or a blender returns. Of several time steps the last is drawn,
+        and of several bands the first. A large map is thinned to 800 cells a side.
     sensors : DataFrame, optional
         Columns ``x`` and ``y`` of the places to mark, such as the readings.
     crs : str or pyproj.CRS, optional
@@ -57,24 +57,24 @@ def plot_map(
     matplotlib.figure.Figure
         A figure that pyplot does not know of. Write it with `save_figure`.
     """
-    if missing := [name for name in _LAYERS if name not in result]:
-        raise InputError(f"The map has no {', '.join(missing)}. Give the result of predict_grid.")
+    result, band = _first_band(result)
     step = result.isel(time=-1) if "time" in result.dims else result
     map_crs = raster_crs(step["prediction"])
-    step = _thinned(step[list(_LAYERS)], PICTURE_CELLS).compute()
+    step = _thinned(step, PICTURE_CELLS).compute()
     fields = {"Prediction": step["prediction"]}
     if truth is not None:
         fields = {"Truth": _thinned(_same_step(truth, step), PICTURE_CELLS), **fields}
-    width = step["upper"] - step["lower"]
     panels = [(name, field, "YlGnBu", _scale(*fields.values())) for name, field in fields.items()]
-    panels.append((_width_title(step), width, "magma_r", _scale(width)))
+    if "upper" in step:
+        width = step["upper"] - step["lower"]
+        panels.append((_width_title(step), width, "magma_r", _scale(width)))
 
-    x, y = _edges(width)
+    x, y = _edges(step["prediction"])
     # A degree of longitude shrinks towards the poles.
     aspect = 1 / np.cos(np.radians(y.mean())) if map_crs and map_crs.is_geographic else 1.0
     figure = _blank_figure(len(panels), float(aspect * np.ptp(y) / np.ptp(x)))
-    row = figure.subplots(1, len(panels), sharex=True, sharey=True)
-    units = step["prediction"].attrs.get("units", "Units of the readings")
+    row = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
+    units = step["prediction"].attrs.get("units", "Units of the data")
     for axes, (name, field, colours, scale) in zip(row, panels, strict=True):
         mesh = _paint(axes, field, colours, scale)
         bar = figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
@@ -83,14 +83,27 @@ def plot_map(
         axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
         _label_axes(axes, map_crs)
 
-    fused = list(row[-2:])
-    keys = _hatch_unsupported(fused, step)
+    fused = list(row[len(fields) - 1 :])
+    keys = _hatch_unsupported(fused, step) if "supported" in step else []
     if sensors is not None:
         keys += _mark_sensors(fused, _places(sensors, crs, map_crs, x.mean()))
     if keys:
         figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
-    figure.suptitle(", ".join(filter(None, [title, _when(result)])), parse_math=False)
+    figure.suptitle(", ".join(filter(None, [title, band, _when(result)])), parse_math=False)
     return figure
+
+
+def _first_band(result: xr.Dataset) -> tuple[xr.Dataset, str]:
+    """Return the layers to draw under their plain names, and their band if there are several."""
+    bands = [str(name) for name in result if str(name).startswith("prediction_")]
+    ending = bands[0].removeprefix("prediction") if bands and "prediction" not in result else ""
+    found = {name + ending: name for name in _LAYERS if name + ending in result}
+    needed = _LAYERS[:3] if {"lower", "upper"} & set(found.values()) else _LAYERS[:1]
+    if missing := [name for name in needed if name not in found.values()]:
+        raise InputError(
+            f"The map has no {', '.join(missing)}. Give the result of predict_grid or a blender."
+        )
+    return result[list(found)].rename(found), ending[1:]
 
 
 def _blank_figure(n_panels: int, height_to_width: float) -> Figure:
