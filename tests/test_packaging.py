@@ -63,8 +63,9 @@ def as_git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("distribute", [as_wheel, as_git_url])
-def test_the_installed_package_is_whole_and_fuses(distribute, source, tmp_path):
+# Each copy compiles its kernels afresh, and once is enough for the default model's.
+@pytest.mark.parametrize(("distribute", "model"), [(as_wheel, "fusion"), (as_git_url, "idw")])
+def test_the_installed_package_is_whole_and_fuses(distribute, model, source, tmp_path):
     modules = {path.relative_to(source).as_posix() for path in source.rglob("*.py")}
     target = tmp_path / "installed"
     pip("install", distribute(source), "--target", target, cwd=tmp_path)
@@ -77,7 +78,7 @@ def test_the_installed_package_is_whole_and_fuses(distribute, source, tmp_path):
     catchment.terrain.to_netcdf(tmp_path / "terrain.nc")
     (tmp_path / "features.py").write_text("raise ImportError('a script of the user')")
     command = f"fuse sensors.csv --grid terrain.nc --crs {catchment.crs} --like terrain.nc"
-    arguments = [*command.split(), "--out", "map.csv"]
+    arguments = [*command.split(), "--model", model, "--out", "map.csv"]
     run(sys.executable, "-c", RUN_INSTALLED, target, *arguments, cwd=tmp_path)
     cells = pd.read_csv(tmp_path / "map.csv")
     assert len(cells) == 12 * 12

@@ -126,7 +126,7 @@ def test_refusals_leave_nothing_behind(tmp_path):
     for estimator, rows, options, message in [
         (IDWRegressor(), 60, {}, "nothing to tune"),
         (stump(), 28, {}, "needs 8 sensors"),
-        (stump(), 60, {"trials": 0}, "trials must"),
+        (stump(), 60, {"trials": 0}, "trials is 0"),
         (stump(), 60, {"calibrator": "best"}, "no calibrator"),
         (stump(known=["clay"]), 60, {}, "declared known"),
         (stump(random_state=None), 60, {}, "random_state"),
