@@ -29,7 +29,7 @@ _CLASSES = {
     Method.DOWNSCALER: "Downscaler",
 }
 _WITHOUT_INTERVALS = (Method.STARFM, Method.ESTARFM)
-_TABLES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx")
+_TABLES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".xlsm")
 
 Fine = Annotated[
     str,
@@ -74,18 +74,23 @@ def blend(
     with terminal():
         from mlfusion.cli import inputs
         from mlfusion.cli.outputs import Outputs
+        from mlfusion.core.crs import parse_crs
         from mlfusion.io import read_sensors
         from mlfusion.io.atomic import check_destination
         from mlfusion.io.grid_formats import GRID_SUFFIXES
+        from mlfusion.io.table_formats import split_sheet
+        from mlfusion.products.rasters import read_times
 
         check_destination(out, GRID_SUFFIXES)
         sources = [fine, coarse, covariate, config]
         outputs = Outputs(out, figure, no_figure, is_map=True, sources=sources)
-        is_table = fine.lower().removesuffix(".gz").endswith(_TABLES)
+        is_table = split_sheet(fine)[0].name.lower().removesuffix(".gz").endswith(_TABLES)
         _check_options(method, is_table, covariate, crs, level)
         asked = {} if level is None else {"confidence_level": level}
         if level is not None:
             inputs.check_level(level)
+        if time is not None:  # before the fit, which may take minutes
+            read_times(time)
         inputs.check_rasters([None if is_table else fine, coarse, covariate])
         points = read_sensors(fine) if is_table else None
 
@@ -95,7 +100,8 @@ def blend(
             result = blender.fit(given, coarse, covariate, time=time, crs=crs).predict(**asked)
         else:
             result = blender.fit(fine, coarse).predict(time, **asked)
-        outputs.write_dataset(result, points, crs, f"{Path(fine).name} with {Path(coarse).name}")
+        title = f"{Path(fine).name} with {Path(coarse).name}"
+        outputs.write_dataset(result, points, crs if parse_crs(crs) else None, title)
         _report_chains(blender)
     typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)
 
@@ -128,7 +134,8 @@ def _build(method: Method, config: Path | None, seed: int) -> Any:
 
 
 def _report_chains(blender: Any) -> None:
-    if (chains := getattr(blender, "chains_", None)) is not None:
-        table = chains.summary()
+    chains = getattr(blender, "chains_", None)
+    # Constant rasters give constant draws, which have no R-hat.
+    if chains is not None and (table := chains.summary())["rhat"].notna().any():
         worst = f"R-hat at most {table['rhat'].max():.3f}"
         typer.echo(f"{worst}; effective sample size at least {table['ess'].min():.0f}.", err=True)

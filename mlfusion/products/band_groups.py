@@ -15,7 +15,13 @@ from mlfusion.core.grid import Grid, Located
 from mlfusion.geostat.downscaling.series import Series
 from mlfusion.geostat.downscaling.settings import is_positive
 from mlfusion.io.grids import GridSources
-from mlfusion.products.rasters import locate_cells, open_bands, paired_bands
+from mlfusion.products.rasters import (
+    locate_cells,
+    missing_everywhere,
+    open_bands,
+    paired_bands,
+    warn_if_swapped,
+)
 
 MOST_CELLS = 1_000_000
 
@@ -39,10 +45,11 @@ def group_bands(fine: GridSources, coarse: GridSources, wavelengths: Any) -> dic
     if wavelengths is None:
         pairs = paired_bands(fine, coarse)
         return {n: _located({n: (0, a)}, {n: (0, b)}) for n, (a, b) in pairs.items()}
-    spectra = (
+    spectra = [
         _spectrum(open_bands(source, role), wavelengths, role)
         for source, role in ((fine, "fine"), (coarse, "coarse"))
-    )
+    ]
+    warn_if_swapped(*(next(iter(bands.values()))[1] for bands in spectra))
     return {"all": _located(*spectra)}
 
 
@@ -76,13 +83,15 @@ def _located(*sensors: dict[str, tuple[float, Grid]]) -> BandGroup:
             "it, or downscale it in parts."
         )
     located = []
-    for bands in sensors:
+    for role, bands in zip(BandGroup._fields, sensors, strict=True):
         for _, grid in bands.values():
             if not grid.timed:
                 raise InputError(
                     f"{grid.name!r} has no time axis, and the downscaler works on series. Give "
                     "rasters with dates, or choose the method car."
                 )
+        if not any(np.isfinite(grid.values).any() for _, grid in bands.values()):
+            raise missing_everywhere(next(iter(bands.values()))[1], role)
         found = locate_cells(cells, next(iter(bands.values()))[1])
         located.append({n: (wave, replace(found, grid=g)) for n, (wave, g) in bands.items()})
     return BandGroup(*located)

@@ -204,6 +204,7 @@ class CARBlender(BaseEstimator):
         for name, (first, second) in choices.items():
             if (value := getattr(self, name)) not in (first, second):
                 raise InputError(f"{name} is {value!r}. Give {first!r} or {second!r}.")
+        check_count("n_neighbours", self.n_neighbours, 4, 8)  # 8.0 equals 8
         if self.block_size is not None:
             check_count("block_size", self.block_size, 1)
         check_lengths(self.n_chains, self.n_iterations, self.warmup)

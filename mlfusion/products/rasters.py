@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from mlfusion.core.arrays import Times
-from mlfusion.core.errors import InputError
+from mlfusion.core.crs import reproject
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.grid import Grid, Located
 from mlfusion.core.periods import check_size
 from mlfusion.core.provenance import describe_model
@@ -24,6 +26,7 @@ _MEANINGS = {
     "lower": "lower end of the {level} interval",
     "upper": "upper end of the {level} interval",
 }
+_CLEARLY = 2  # times the area or the dates, before two rasters look swapped
 
 
 def open_bands(source: GridSources, role: str) -> dict[str, Grid]:
@@ -56,7 +59,37 @@ def paired_bands(fine: GridSources, coarse: GridSources) -> dict[str, tuple[Grid
             f"The fine raster has {list(fines)} and the coarse one {list(coarses)}, so no "
             "variable is in both. Choose one of each, as in FILE:VARIABLE."
         )
+    warn_if_swapped(fines[names[0]], coarses[names[0]])
     return {name: (fines[name], coarses[name]) for name in names}
+
+
+def warn_if_swapped(fine: Grid, coarse: Grid) -> None:
+    """Warn if the fine raster has larger cells, or cells as large and more dates."""
+    if min(len(axis) for grid in (fine, coarse) for axis in (grid.x, grid.y)) < 2:
+        return
+    i, j = len(fine.x) // 2, len(fine.y) // 2
+    own = np.column_stack([fine.x[[i, i - 1, i]], fine.y[[j, j, j - 1]]])
+    corners = reproject(own, fine.crs, coarse.crs)
+    if not np.isfinite(corners).all():
+        return
+    area = abs(np.linalg.det(corners[1:] - corners[0]))
+    ratio = area / (np.median(np.diff(coarse.x)) * np.median(np.diff(coarse.y)))
+    frequent = fine.timed and coarse.timed and len(fine.values) > _CLEARLY * len(coarse.values)
+    if ratio > _CLEARLY or (frequent and ratio > 1 / _CLEARLY):
+        warnings.warn(
+            f"The fine raster has {'larger cells' if ratio > _CLEARLY else 'more dates'} than the "
+            "coarse one, so they may be swapped. Give the fine one first.",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+def missing_everywhere(grid: Grid, role: str) -> InputError:
+    """Return the refusal of a raster without any value."""
+    return InputError(
+        f"{grid.name!r} of the {role} raster is missing everywhere. Check its fill value and "
+        "mask, or choose another variable."
+    )
 
 
 def locate_cells(cells: Grid, other: Grid) -> Located:
@@ -81,15 +114,23 @@ def layers_at(grid: Grid, times: Times) -> np.ndarray:
     return grid.locate(np.zeros(len(times)), np.zeros(len(times)), time=times).step
 
 
-def wanted_times(time: Any, available: Times) -> Times:
-    """Read one time, several, or ``"T1/T2"``: those `available` in it. None is the last."""
-    if time is None:
-        return available[-1:]
+def read_times(time: Any) -> Times | tuple[Times, Times]:
+    """Read one time or several, or ``"T1/T2"`` as its start and its excluded end."""
     if not (isinstance(time, str) and time.count("/") == 1):
         return np.unique(parse_times(pd.Series(np.atleast_1d(time)), "the time to predict"))
     start, end = (parse_times(pd.Series([end]), "the period to predict") for end in time.split("/"))
     # A period that ends on a plain date takes all of that day.
     end = end + (np.timedelta64(1, "ns") if ":" in time.split("/")[1] else np.timedelta64(1, "D"))
+    return start, end
+
+
+def wanted_times(time: Any, available: Times) -> Times:
+    """Return the times of `read_times`, and of a period those `available`. None is the last."""
+    if time is None:
+        return available[-1:]
+    if not isinstance(asked := read_times(time), tuple):
+        return asked
+    start, end = asked
     if not len(times := available[(start <= available) & (available < end)]):
         first, last = pd.DatetimeIndex(available[[0, -1]]).date
         raise InputError(

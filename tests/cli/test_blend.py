@@ -66,6 +66,7 @@ def test_several_bands_and_days_with_settings(run, truth, tmp_path):
         ("fine.nc gone.nc --method estarfm --out b.nc", "no such file"),
         ("fine.nc coarse.nc --method estarfm --level 0.8 --out b.nc", "gives no interval"),
         ("points.csv coarse.nc --method estarfm --out b.nc", "for --method car"),
+        ("points.xlsx:March coarse.nc --method estarfm --out b.nc", "for --method car"),
         ("fine.nc coarse.nc --method car --crs EPSG:4326 --out b.nc", "brings its own"),
         ("fine.nc coarse.nc --method estarfm --config s.toml --out b.nc", "no setting 'windw'"),
     ],
@@ -75,3 +76,36 @@ def test_refusals_name_the_cause_and_write_nothing(run, truth, tmp_path, words, 
     code, _, said = run(f"blend {words}")
     assert (code, cause in said) == (2, True), said
     assert not list(tmp_path.glob("b.*"))
+
+
+@pytest.mark.parametrize(
+    ("method", "setting"),
+    [("dynamic-estarfm", 'include_noise = "no"'), ("car", "n_neighbours = 8.0")],
+)
+def test_a_setting_of_the_wrong_type_is_named(run, truth, tmp_path, method, setting):
+    (tmp_path / "s.toml").write_text(setting)
+    code, _, said = run(f"blend fine.nc coarse.nc --method {method} --config s.toml --out b.nc")
+    assert (code, f"{setting.split()[0]} is" in said) == (2, True), said
+
+
+def test_an_unreadable_time_is_refused_before_the_fit(run, truth):
+    code, _, said = run("blend fine.nc coarse.nc --method downscaler --time soon --out b.nc")
+    assert (code, "'soon'" in said, "Sampling" in said) == (2, True, False), said
+
+
+@pytest.mark.filterwarnings("ignore::mlfusion.NumericalWarning")
+def test_points_in_plain_metres_are_drawn_on_a_map_with_a_crs(run, truth, tmp_path):
+    truth[-1].to_dataframe("value")[::5].to_csv("points.csv")
+    (tmp_path / "s.toml").write_text("n_chains = 1\nn_iterations = 40\nwarmup = 20")
+    line = "blend points.csv coarse.nc:red --covariate fine.nc:red --crs metres --config s.toml"
+    code, _, said = run(f"{line} --method car --out b.nc")
+    assert (code, (tmp_path / "b.png").exists()) == (0, True), said
+
+
+def test_constant_rasters_report_no_rhat(run, tmp_path):
+    write_grid(raster(np.ones((6, 4, 4)), DAYS[::4]).to_dataset(), "fine.nc")
+    write_grid(raster(np.ones((21, 2, 2)), DAYS).to_dataset(), "coarse.nc")
+    (tmp_path / "s.toml").write_text("n_iterations = 20\nn_basis = 4\ndecay = 0.001")
+    line = "blend fine.nc coarse.nc --method downscaler --config s.toml --no-figure --out b.nc"
+    code, _, said = run(line)
+    assert (code, "nan" in said) == (0, False), said

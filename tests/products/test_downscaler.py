@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 from mlfusion import InputError
+from mlfusion.geostat.downscaling import fitting, selection
 from mlfusion.products import band_groups
 from mlfusion.products.downscaler import Downscaler
 
@@ -105,3 +106,19 @@ def test_refusals(monkeypatch):
     monkeypatch.setattr(band_groups, "MOST_CELLS", 50)
     with pytest.raises(InputError, match="Crop"):
         quick().fit(fine, coarse)
+
+
+def test_an_empty_fine_raster_is_named():
+    fine = raster("red", False)
+    with pytest.raises(InputError, match="fine raster is missing everywhere"):
+        quick().fit(fine.where(fine > 100), raster("red", True))
+
+
+def test_the_limit_on_coefficients_comes_before_the_search(monkeypatch):
+    rasters = raster("red", False), raster("red", True)
+    monkeypatch.setattr(selection, "MOST_COEFFICIENTS", 5 * 25)
+    assert quick(n_basis=None, n_knots=9).fit(*rasters).candidates_.empty  # Only 4 functions fit.
+    monkeypatch.setattr(fitting, "MOST_COEFFICIENTS", 5 * 25)
+    monkeypatch.delattr(selection.Search, "choose")
+    with pytest.raises(InputError, match="6 basis functions at 25 sites are too many"):
+        quick().fit(*rasters)

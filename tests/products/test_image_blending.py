@@ -11,7 +11,9 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.datasets.season import Season
 from mlfusion.products.temporal import ESTARFM, STARFM, DynamicESTARFM, window
 
-pytestmark = pytest.mark.filterwarnings("ignore:There are too few fine images")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:There are too few fine images", "ignore:.* of the fine cells lie outside"
+)
 every_method = pytest.mark.parametrize("method", [STARFM, ESTARFM, DynamicESTARFM])
 
 
@@ -244,3 +246,23 @@ def test_kranj_is_blended_better_than_by_interpolation(method, data):
     assert np.exp(np.log(ratios).mean()) < 0.87
     alone = blend(method(), fine["red"], f"{folder / 'modis.nc'}:red", time)
     np.testing.assert_array_equal(alone, result["prediction_red"])
+
+
+def test_swapped_rasters_are_told_by_their_cells_or_dates(cloudy, clear):
+    with pytest.warns(DataWarning, match="larger cells .* swapped"):
+        ESTARFM().fit(cloudy.coarse, cloudy.fine)
+    with pytest.warns(DataWarning, match="more dates .* swapped"):
+        ESTARFM().fit(*clear[::-1])
+
+
+def test_other_units_warn(clear):
+    fine, coarse = clear
+    with pytest.warns(DataWarning, match="needs the same units"):
+        ESTARFM().fit(fine, coarse.copy(data=100 * coarse.values))
+
+
+def test_cells_outside_the_coarse_raster_warn_and_rest_on_the_fine_images(clear):
+    fine, coarse = clear
+    with pytest.warns(DataWarning, match="50% of the fine cells lie outside"):
+        result = blend(ESTARFM(), fine, coarse[..., :12], coarse.time.values[30])
+    assert np.isfinite(result).all()

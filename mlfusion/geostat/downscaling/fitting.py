@@ -19,6 +19,7 @@ from mlfusion.geostat.downscaling.sampler import SHARED, Data, Sampler
 from mlfusion.geostat.downscaling.selection import Form, Search
 from mlfusion.geostat.downscaling.settings import (
     MOST_BASIS,
+    MOST_COEFFICIENTS,
     MOST_KNOTS,
     MOST_SITES,
     DownscalingSettings,
@@ -26,8 +27,6 @@ from mlfusion.geostat.downscaling.settings import (
 
 _KEPT_DRAWS, _FIELD_DRAWS = 250, 100
 _RENEWAL_WARMUP = 30
-# Sites times functions, which bounds the memory that the kept draws take.
-_MOST_COEFFICIENTS = 150_000
 
 
 class Fit(NamedTuple):
@@ -46,8 +45,11 @@ def fit_downscaler(
     scaling = Scaling.of(data)
     data = scaling.data(data)
     waves = np.concatenate(data.bands)
-    time = Curves(1, *_period(data), settings.period if settings.basis == "fourier" else None)
-    search = Search(data, Basis(time, Curves(n_spectral, waves.min(), waves.max())), seed)
+    period = settings.period if settings.basis == "fourier" else None
+    time = Curves(settings.n_basis or 1, *_period(data), period)
+    least = Basis(time, Curves(n_spectral, waves.min(), waves.max()))
+    _check_size(data, least)  # before a search that would take minutes
+    search = Search(data, least, seed)
     # On matrices this small, the threads of BLAS only get in each other's way.
     with threadpool_limits(1, "blas"):
         basis, space = search.parts(search.choose(settings))
@@ -130,9 +132,9 @@ def _check_sites(data: Data) -> None:
 
 
 def _check_size(data: Data, basis: Basis) -> None:
-    if len(data.xy) * basis.size > _MOST_COEFFICIENTS or basis.time.size > MOST_BASIS:
+    if len(data.xy) * basis.size > MOST_COEFFICIENTS or basis.time.size > MOST_BASIS:
         raise InputError(
             f"{basis.size:,} basis functions at {len(data.xy):,} sites are too many. It takes "
-            f"{MOST_BASIS:,} functions of time and {_MOST_COEFFICIENTS:,} coefficients. Fit with a "
+            f"{MOST_BASIS:,} functions of time and {MOST_COEFFICIENTS:,} coefficients. Fit with a "
             "smaller n_basis, fewer sites or a shorter period."
         )

@@ -21,7 +21,7 @@ from mlfusion.geostat.downscaling.bases import Basis, Curves
 from mlfusion.geostat.downscaling.fields import Space
 from mlfusion.geostat.downscaling.sampler import Data, Sampler
 from mlfusion.geostat.downscaling.series import Sums
-from mlfusion.geostat.downscaling.settings import MOST_KNOTS, DownscalingSettings
+from mlfusion.geostat.downscaling.settings import MOST_COEFFICIENTS, MOST_KNOTS, DownscalingSettings
 
 _FOLDS, _PILOT, _SWEEPS = 5, 30, 6
 _SIZES = {"bspline": (4, 6, 10, 16, 25, 40, 64, 100, 160, 250), "fourier": (3, 5, 7, 11, 17, 25)}
@@ -53,8 +53,9 @@ class Search:
         """Settle what the settings leave open, one thing at a time."""
         xy, day = self.data.xy, self.data.accurate.day
         days, time = np.unique(day, return_inverse=True)
-        sizes = [size for size in _SIZES[settings.basis] if size <= len(days)]
-        fewest = 1 if settings.basis == "fourier" else len(days)
+        most = min(len(days), MOST_COEFFICIENTS // (len(xy) * self.basis.spectrum.size))
+        sizes = [size for size in _SIZES[settings.basis] if size <= most]
+        fewest = 1 if settings.basis == "fourier" else most
         sizes = [settings.n_basis] if settings.n_basis else sizes or [fewest]
         extent = float(np.hypot(*np.ptp(xy, axis=0))) or 1.0
         decays = [settings.decay] if settings.decay else [3 / (extent * k) for k in _RANGES]

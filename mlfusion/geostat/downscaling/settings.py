@@ -14,6 +14,8 @@ from mlfusion.geostat.chains import check_lengths
 MOST_BASIS = 1000
 MOST_KNOTS = 500
 MOST_SITES = 2000
+# Sites times functions, which bounds the memory that the kept draws take.
+MOST_COEFFICIENTS = 150_000
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

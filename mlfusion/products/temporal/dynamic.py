@@ -59,6 +59,8 @@ class DynamicESTARFM(ImageBlender):
         """Fit the drift and the covariances, and smooth the images; see `ImageBlender.fit`."""
         if not (isinstance(self.bias, Real) and np.isfinite(self.bias)):
             raise InputError(f"bias is {self.bias!r}. Give a number in the fine raster's units.")
+        if self.include_noise not in (False, True):
+            raise InputError(f"include_noise is {self.include_noise!r}. Give False or True.")
         super().fit(fine, coarse)
         self.filters_: dict[str, BandFilter] = {
             band: BandFilter(own, self.window_) for band, own in self.series_.items()

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from mlfusion.core.arrays import Floats, Integers, Times
-from mlfusion.core.errors import InputError
+from mlfusion.core.arrays import Floats, Integers, Mask, Times
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.grid import Grid
-from mlfusion.products.rasters import layers_at, locate_cells
+from mlfusion.products.rasters import layers_at, locate_cells, missing_everywhere
 
 _DAY = np.timedelta64(1, "D")
+_OTHER_UNITS = 20  # a factor between the sensors that no bias explains
+_EDGE = 0.05  # share of the fine cells that may overhang the coarse raster unremarked
 
 
 class Series:
@@ -61,6 +64,25 @@ class Series:
             )
         self.offset = float(np.nanmean(differences, dtype=float))
         self.contrast = float(np.nanvar(differences, dtype=float))
+        self._warn_of_mismatch(~np.isnan(differences))
+
+    def _warn_of_mismatch(self, both: Mask) -> None:
+        own, other = (np.abs(stack[both]).mean() for stack in (self.images, self.paired))
+        if 0 < _OTHER_UNITS * min(own, other) < max(own, other):
+            warnings.warn(
+                f"{self.fine.name!r} is about {own:.3g} in the fine raster and {other:.3g} in the "
+                "coarse one, but blending in time needs the same units. Rescale one of them.",
+                DataWarning,
+                stacklevel=5,
+            )
+        shown = self.clear.any(axis=0).ravel()
+        if (share := 1 - self._located.inside[shown].mean()) > _EDGE:
+            warnings.warn(
+                f"{share:.0%} of the fine cells lie outside the coarse raster, so they rest on "
+                "the fine images alone. Give a coarse raster that covers them.",
+                DataWarning,
+                stacklevel=5,
+            )
 
     def covers(self, time: np.datetime64) -> bool:
         """Say whether a time lies within the coarse record."""
@@ -128,8 +150,5 @@ def _dates(grid: Grid, role: str) -> Times:
             "a file with a time axis, or a series of files with dates in their names."
         )
     if not np.isfinite(grid.values).any():
-        raise InputError(
-            f"{grid.name!r} of the {role} raster is missing everywhere. Check its fill value and "
-            "mask, or choose another variable."
-        )
+        raise missing_everywhere(grid, role)
     return grid.times
