@@ -19,6 +19,8 @@ from scipy.spatial.distance import cdist
 from sklearn.model_selection import GroupKFold
 
 from mlfusion import NumericalWarning
+from mlfusion.conformal import GlobalCalibrator
+from mlfusion.core.scores import measure
 from mlfusion.datasets import simulate_catchment
 from mlfusion.models import DownscalingRegressor
 from mlfusion.report.charts import COLOURS
@@ -96,15 +98,18 @@ def speed() -> None:
 def catchment() -> None:
     """Predict 75 sensors from 25, where lasting and daily patterns have different ranges."""
     warnings.simplefilter("ignore", NumericalWarning)
-    shares = []
+    lines = {}
     for seed in range(8):
         site = simulate_catchment(n_sensors=100, n_days=16, size=30, random_state=seed)
         X, y = site.readings.drop(columns="value"), site.readings["value"]
         seen = pd.factorize(X["sensor"])[0] < 25
         model = DownscalingRegressor(grids=site.satellite, crs=site.crs, observes=["swi"])
-        table = model.set_params(n_iterations=200).fit(X[seen], y[seen]).predict_table(X[~seen])
-        shares.append(y[~seen].between(table["lower"], table["upper"]).mean())
-    print(f"90% intervals cover {np.mean(shares):.2f}, {min(shares):.2f} to {max(shares):.2f}")
+        model.set_params(n_iterations=200)
+        for name, own in {"model": model, "global": GlobalCalibrator(model)}.items():
+            table = own.fit(X[seen], y[seen]).predict_table(X[~seen])
+            lines[name, seed] = measure(y[~seen], *table.to_numpy(float).T[:3], 0.9)
+    scores = pd.DataFrame(lines).T[["coverage", "width", "interval_score"]]
+    print(scores.groupby(level=0).agg(["mean", "min", "max"]).round(3).to_string())
 
 
 def picture() -> None:

@@ -74,7 +74,6 @@ def blend(
     with terminal():
         from mlfusion.cli import inputs
         from mlfusion.cli.outputs import Outputs
-        from mlfusion.core.crs import parse_crs
         from mlfusion.io import read_sensors
         from mlfusion.io.atomic import check_destination
         from mlfusion.io.grid_formats import GRID_SUFFIXES
@@ -101,7 +100,7 @@ def blend(
         else:
             result = blender.fit(fine, coarse).predict(time, **asked)
         title = f"{Path(fine).name} with {Path(coarse).name}"
-        outputs.write_dataset(result, points, crs if parse_crs(crs) else None, title)
+        outputs.write_dataset(result, points, crs, title)
         _report_chains(blender)
     typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)
 

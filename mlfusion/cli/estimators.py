@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Any
 
-from mlfusion.core.errors import InputError
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.models.registry import model_class
 
 
@@ -25,6 +26,13 @@ def build_model(
         name = name or saved.model_name
         calibrator = calibrator or saved.calibrator_name
         tuned = saved.model if (saved.model_name or "fusion") == (name or "fusion") else {}
+        if saved.model and not tuned and saved.model_name is None:
+            warnings.warn(
+                f"{config} names no model, so its settings are for 'fusion', and {name!r} does not "
+                f'get them. Add name = "{name}" under [model].',
+                DataWarning,
+                stacklevel=2,
+            )
         tuned_calibrator = saved.calibrator if saved.calibrator_name == calibrator else {}
     model = model_class(name or "fusion")()
     # A flag that is off, or an empty list, asks nothing of a model that lacks the setting.

@@ -14,9 +14,10 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-from pyproj import CRS, Transformer
+from pyproj import CRS
 
 from mlfusion.core.arrays import Floats
+from mlfusion.core.crs import parse_crs, reproject
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster import Raster, raster_crs, sorted_axes
 from mlfusion.io.tiling import PICTURE_CELLS
@@ -221,9 +222,8 @@ def _places(
 ) -> tuple[Floats, Floats]:
     if not {"x", "y"} <= set(sensors.columns):
         raise InputError(f"sensors has the columns {list(sensors.columns)}. Give it x and y.")
-    x, y = sensors[["x", "y"]].drop_duplicates().to_numpy(dtype=float).T
-    if crs is not None and map_crs is not None:
-        x, y = Transformer.from_crs(crs, map_crs, always_xy=True).transform(x, y)
+    points = sensors[["x", "y"]].drop_duplicates().to_numpy(dtype=float)
+    x, y = reproject(points, parse_crs(crs), map_crs).T
     if map_crs is not None and map_crs.is_geographic:
         x = (x - middle + 180) % 360 + middle - 180  # the map may run from 0 to 360
     return x, y

@@ -53,3 +53,10 @@ def test_refusals_name_the_file_and_the_cause(text, message, tmp_path):
 def test_a_missing_file(tmp_path):
     with pytest.raises(InputError, match="Cannot read"):
         read_settings(tmp_path / "absent.toml")
+
+
+def test_settings_that_name_no_model_are_not_dropped_silently(tmp_path):
+    (tmp_path / "a.toml").write_text("[model]\nn_neighbors = 7")
+    assert build_model(None, config=tmp_path / "a.toml").n_neighbors == 7
+    with pytest.warns(DataWarning, match="names no model"):
+        assert build_model("vecchia", config=tmp_path / "a.toml").n_neighbors == 30
