@@ -23,7 +23,7 @@ from processes import run
 from mlfusion import write_grid
 from mlfusion.core.errors import DataWarning
 from mlfusion.datasets.season import Season
-from mlfusion.products.temporal import ESTARFM, STARFM, DynamicESTARFM
+from mlfusion.products import ESTARFM, STARFM, DynamicESTARFM
 
 METHODS = STARFM, ESTARFM, DynamicESTARFM
 HELD_OUT = np.datetime64("2020-03-17")

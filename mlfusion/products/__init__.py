@@ -2,6 +2,8 @@
 
 from mlfusion.products.car import CARBlender
 from mlfusion.products.downscaler import Downscaler
-from mlfusion.products.temporal import ESTARFM, STARFM, DynamicESTARFM
+from mlfusion.products.temporal.dynamic import DynamicESTARFM
+from mlfusion.products.temporal.estarfm import ESTARFM
+from mlfusion.products.temporal.starfm import STARFM
 
 __all__ = ["ESTARFM", "STARFM", "CARBlender", "Downscaler", "DynamicESTARFM"]

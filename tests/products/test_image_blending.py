@@ -9,7 +9,8 @@ from sklearn.base import clone
 from mlfusion import write_grid
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.datasets.season import Season
-from mlfusion.products.temporal import ESTARFM, STARFM, DynamicESTARFM, window
+from mlfusion.products import ESTARFM, STARFM, DynamicESTARFM
+from mlfusion.products.temporal import window
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:There are too few fine images", "ignore:.* of the fine cells lie outside"

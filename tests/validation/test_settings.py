@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from mlfusion.core.errors import InputError
+from mlfusion.cli.estimators import build_model
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.validation import Settings, read_settings, write_settings
 
 
