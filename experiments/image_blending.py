@@ -30,8 +30,8 @@ HELD_OUT = np.datetime64("2020-03-17")
 PICTURE = Path(__file__).resolve().parents[1] / "docs" / "images" / "image-blending.png"
 BLEND = """
 import sys
-from mlfusion.products import temporal
-getattr(temporal, sys.argv[1])().fit("fine.nc", "coarse.nc").predict("2022-05-26")
+from mlfusion import products
+getattr(products, sys.argv[1])().fit("fine.nc", "coarse.nc").predict("2022-05-26")
 """
 
 
