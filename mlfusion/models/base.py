@@ -60,6 +60,8 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
 
     # Whether a tile's weights for all sites are in memory at once, so that tiles must be small.
     _holds_rows_by_sites = True
+    # Whether a row's result rests on its place's other rows, so that no tile may part them.
+    _needs_whole_places = False
 
     def fit(self, X: pd.DataFrame, y: ArrayLike) -> Self:
         """Fit the model and calibrate its intervals.

@@ -42,7 +42,7 @@ def in_tiles(
     if not len(rows):
         return [column[:0] for column in work(covariates.attach(model.readings_[:1]))]
     _check_steps(rows, model.readings_)
-    whole = getattr(model, "_needs_whole_places", False)
+    whole = model._needs_whole_places
     by_place = whole or np.ptp(rows.step)
     order = np.argsort(rows.places[1], kind="stable") if by_place else np.arange(len(rows))
     n_sites = int(model.readings_.site.max()) + 1 if model._holds_rows_by_sites else 1

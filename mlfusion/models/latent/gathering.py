@@ -65,21 +65,26 @@ def source_of(
     return with_pixel_effects(pixels, rows, covariates, effects)
 
 
+def check_observer(name: str, rows: Rows, covariates: Covariates) -> None:
+    """Refuse a name in `observes` that is neither a grid nor a column with numbers in it."""
+    if name not in (choices := sorted({*covariates.grids, *_filled(rows, rows.numeric)})):
+        remedy = f"Choose from {choices}" if choices else "Add such a grid, or leave it out"
+        raise InputError(
+            f"{name!r} is said to observe the field, but no grid or column of numbers has "
+            f"that name. {remedy}."
+        )
+
+
+def _filled(rows: Rows, names: list[str]) -> list[str]:
+    return [name for name in names if rows.covariates[name].notna().any()]
+
+
 def _check(
     observed: dict[str, str], rows: Rows, covariates: Covariates, stations: list[str], points: bool
 ) -> None:
-    def filled(names: list[str]) -> list[str]:
-        return [name for name in names if rows.covariates[name].notna().any()]
-
-    choices = sorted({*covariates.grids, *filled(rows.numeric)})
     for name, variable in observed.items():
-        if name not in choices:
-            remedy = f"Choose from {choices}" if choices else "Add such a grid, or leave it out"
-            raise InputError(
-                f"{name!r} is said to observe the field, but no grid or column of numbers has "
-                f"that name. {remedy}."
-            )
-        if variable not in (variables := ["value", *filled(stations)]):
+        check_observer(name, rows, covariates)
+        if variable not in (variables := ["value", *_filled(rows, stations)]):
             raise InputError(
                 f"{name!r} is said to observe {variable!r}, which is neither the readings nor a "
                 f"covariate known only at the sensors. Choose from {variables}."

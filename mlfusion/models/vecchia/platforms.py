@@ -15,6 +15,7 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.rows import Rows
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.latent.effects import FixedEffects
+from mlfusion.models.latent.gathering import check_observer
 from mlfusion.models.latent.layout import Scale
 from mlfusion.models.latent.sources import Source, pixel_source, point_source
 
@@ -79,20 +80,15 @@ def gather(
     names: Sequence[str], rows: Rows, covariates: Covariates, effects: FixedEffects, per_side: int
 ) -> list[Source]:
     """Collect the observations of each platform: a grid's pixels, or else a column's points."""
-    filled = [name for name in rows.numeric if rows.covariates[name].notna().any()]
-    choices, sources = sorted({*covariates.grids, *filled}), []
+    sources = []
     for name in names:
+        if name != "value":
+            check_observer(name, rows, covariates)
         if name in covariates.grids:
             pixels = pixel_source(covariates.grids[name], name, "value", rows, None, per_side)
             sources.append(_nearest_pixels(pixels))
-        elif name in ("value", *choices):
-            sources.append(point_source(rows, name, "value", effects))
         else:
-            remedy = f"Choose from {choices}" if choices else "Add such a grid, or leave it out"
-            raise InputError(
-                f"{name!r} is said to observe the field, but no grid or column of numbers has "
-                f"that name. {remedy}."
-            )
+            sources.append(point_source(rows, name, "value", effects))
     if (count := sum(len(source.value) for source in sources)) > MOST_OBSERVATIONS:
         raise InputError(
             f"There are {count:,} observations, and the model 'vecchia' takes at most "
