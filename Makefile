@@ -12,7 +12,7 @@ test: $(VENV)/.ready
 
 # Saved models of today's format; see docs/saved-models.md.
 fixtures: $(VENV)/.ready
-	$(BIN)/python tests/storage/specimens.py
+	$(BIN)/python -m tests.storage.specimens
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

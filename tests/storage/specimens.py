@@ -1,6 +1,6 @@
 """Small models of every kind, fitted to simulated data, and the fixture files made from them.
 
-Run as a script (``make fixtures``), it writes the files of today's format into ``format_N/``.
+Run as a module (``make fixtures``), it writes the files of today's format into ``format_N/``.
 """
 
 import json
@@ -19,21 +19,15 @@ from sklearn.base import clone
 from mlfusion import FusionForecaster, FusionRegressor, conformal, load, save
 from mlfusion.core import splitters
 from mlfusion.core.grid import Cut, Grid
-from mlfusion.datasets import simulate_catchment
 from mlfusion.geostat import patches, stepwise
 from mlfusion.models import IDWRegressor, KrigingRegressor, SPDERegressor
 from mlfusion.models.registry import MODELS
 from mlfusion.storage.graph import Writer
 from mlfusion.storage.migrations import VERSION
 
+from .answers import FITTED, SITE, answers
+
 HERE = Path(__file__).resolve().parent
-SITE = simulate_catchment(n_sensors=12, n_days=9, size=10, random_state=2)
-DAYS = SITE.truth.indexes["time"]
-READINGS = SITE.readings.assign(soil=np.where(SITE.readings["x"] < 606_000, "clay", "sand"))
-FITTED, NEWER = READINGS[READINGS["time"] < DAYS[7]], READINGS[READINGS["time"] >= DAYS[7]]
-PLACES = pd.DataFrame(
-    {"x": [603_400, 605_500, 609_000], "y": [6_083_000, 6_088_000, 6_085_000], "soil": "clay"}
-)
 _SMALL = {"n_folds": 3, "n_estimators": 5, "n_draws": 0, "n_windows": 1, "mesh_edge": 8000}
 
 
@@ -86,17 +80,6 @@ def fitted(name):
             limits.enter_context(patch.object(stepwise, "MOST_DENSE", 5))
             limits.enter_context(patch.multiple(patches, _CORE=4, _NEAR=5, _FAR=2))
         return clone(UNFITTED[name]).fit(table.drop(columns="value"), table["value"])
-
-
-def answers(model):
-    """Return the prediction, ends and support at a few places, for the model's last step."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if isinstance(model, FusionForecaster):
-            table = pd.concat([model.forecast(None, None, 0.7), model.forecast(PLACES, None, 0.7)])
-        else:
-            table = model.predict_table(PLACES.assign(time=model.steps()[0]), 0.7)
-    return table[["prediction", "lower", "upper", "supported"]].to_numpy(float)
 
 
 @cache

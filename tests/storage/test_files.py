@@ -18,7 +18,8 @@ from mlfusion.core.raster import with_crs
 from mlfusion.models import IDWRegressor
 from mlfusion.storage import archive
 
-from .specimens import FITTED, PLACES, SITE, UNFITTED, answers, fitted, own_answers
+from .answers import FITTED, PLACES, SITE, answers
+from .specimens import UNFITTED, fitted, own_answers
 
 X, Y = FITTED.drop(columns="value"), FITTED["value"]
 

@@ -11,7 +11,8 @@ from mlfusion.models.registry import MODELS
 from mlfusion.storage import migrations
 from mlfusion.storage.classes import CLASSES, ESTIMATORS
 
-from .specimens import HERE, NEWER, UNFITTED, answers, stored_attributes
+from .answers import all_answers
+from .specimens import HERE, UNFITTED, stored_attributes
 
 TODAY = HERE / f"format_{migrations.VERSION}"
 WHAT_TO_DO = f"""
@@ -25,13 +26,14 @@ old attributes into the new, and then run `make fixtures`. Never change a releas
     "path", sorted(HERE.glob("format_*/*.mlf")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )
 def test_an_old_file_predicts_as_it_did_and_takes_newer_data(path):
-    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    expected = json.loads((path.parent / "answers.json").read_text())[path.stem]
     # A forecaster grows its trees when asked, and XGBoost's releases sample columns differently.
-    tolerance = 0.02 if path.stem == "forecaster" else 1e-6
+    tolerance = 0.02 if path.stem.startswith("forecaster") else 1e-6
     try:
-        model = load(path)
-        np.testing.assert_allclose(answers(model), expected, atol=tolerance)
-        assert np.isfinite(answers(model.with_data(NEWER))).all()
+        found = all_answers(load(path))
+        assert list(found) == list(expected)
+        for question, numbers in expected.items():
+            np.testing.assert_allclose(found[question], numbers, atol=tolerance, err_msg=question)
     except Exception as error:
         error.add_note(f"A saved model no longer works as it did.{WHAT_TO_DO}")
         raise
@@ -46,7 +48,7 @@ def test_every_class_and_model_has_a_specimen():
     assert set(stored_attributes()) == set(CLASSES), "Add a model that holds it to specimens.py."
     offered = {*MODELS.values(), *(type(make()) for make in CALIBRATORS.values())}
     assert offered <= set(ESTIMATORS.values()), "Add it to mlfusion/storage/classes.py."
-    assert {path.stem for path in TODAY.glob("*.mlf")} == set(UNFITTED) >= set(MODELS)
+    assert {path.stem for path in TODAY.glob("*.mlf")} >= set(UNFITTED) >= set(MODELS)
 
 
 def test_every_earlier_version_has_files_and_a_migration():

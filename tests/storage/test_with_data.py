@@ -13,19 +13,8 @@ from mlfusion.datasets import simulate_catchment
 from mlfusion.models import IDWRegressor, LatentFieldRegressor
 from mlfusion.models.registry import MODELS
 
-from .specimens import (
-    DAYS,
-    FITTED,
-    NEWER,
-    PLACES,
-    READINGS,
-    SITE,
-    UNFITTED,
-    answers,
-    fitted,
-    own_answers,
-    training,
-)
+from .answers import DAYS, FITTED, NEWER, PLACES, READINGS, SITE, answers
+from .specimens import UNFITTED, fitted, own_answers, training
 
 
 def fit(model, table):
