@@ -35,7 +35,7 @@ class AdaptiveCalibrator(GlobalCalibrator):
     learning_rate: float = 0.05
     window: float | str | pd.Timedelta | None = None
 
-    def _settle(self) -> None:
+    def _resolve(self) -> None:
         if not isinstance(self.learning_rate, Real) or not 0 <= float(self.learning_rate) <= 1:
             raise InputError(f"learning_rate is {self.learning_rate!r}. Give a number from 0 to 1.")
         self.window_: float = self._steps("window", np.inf)

@@ -68,4 +68,4 @@ def spaced_knots(prediction: Floats, count: int) -> Floats:
 
 def nearness(prediction: Floats, knots: Floats) -> Floats:
     """Share each prediction between its two nearest knots, giving shape (n, len(knots))."""
-    return np.column_stack([np.interp(prediction, knots, unit) for unit in np.eye(len(knots))])
+    return np.column_stack([np.interp(prediction, knots, group) for group in np.eye(len(knots))])

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import as_scale, fit_and_hold, named_scheme, reach_of
+from mlfusion.conformal.holdout import as_scale, error_scale_of, fit_and_hold, named_scheme
 from mlfusion.conformal.quantile import check_level, fewest_scores
 from mlfusion.conformal.residuals import (
     Band,
@@ -25,8 +25,8 @@ from mlfusion.conformal.residuals import (
 )
 from mlfusion.conformal.wrapper import Readings, Wrapper, places
 from mlfusion.core.arrays import Floats
+from mlfusion.core.data.frame import Frame
 from mlfusion.core.errors import InputError
-from mlfusion.core.frame import Frame
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -167,7 +167,7 @@ class GlobalCalibrator(Wrapper):
         return Residuals.of(score, rows.xy, rows.step, sensor, scheme)
 
     def _scale(self, X: pd.DataFrame) -> Floats | None:
-        return as_scale(reach_of(self.estimator_, X)) if self.scaled_ else None
+        return as_scale(error_scale_of(self.estimator_, X)) if self.scaled_ else None
 
     def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:
         offsets = self.offsets(X, level, self._scale(X))
@@ -176,10 +176,10 @@ class GlobalCalibrator(Wrapper):
 
     def _keep(self, residuals: Residuals) -> Self:
         self.residuals_: Residuals = residuals
-        self._settle()
+        self._resolve()
         return self
 
-    def _settle(self) -> None:
+    def _resolve(self) -> None:
         """Check the settings, and work out those that depend on the scores."""
 
     def _band(self, pool: Pool, xy: Floats, step: int, level: float) -> Band:

@@ -12,10 +12,10 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from mlfusion.conformal.residuals import Scheme
 from mlfusion.conformal.wrapper import Readings, Wrapper
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.folds import assign_folds
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.folds import deal_units
-from mlfusion.core.progress import track
-from mlfusion.core.rows import Rows
+from mlfusion.core.runtime.progress import track
 
 Split = tuple[Integers, Integers]
 
@@ -65,7 +65,7 @@ def _borrowed(model: Any, bounds: tuple[float, float]) -> Held:
     rows, prediction, reach = model.held_out_
     x, y = rows.native.T
     # Tuples cannot be mistaken for the names of sensors that `update` brings.
-    names = [("unit", unit) for unit in rows.unit.tolist()]
+    names = [("unit", group) for group in rows.group.tolist()]
     X = pd.DataFrame({"sensor": names, "time": rows.time, "x": x, "y": y})
     return Held(X, rows.value, prediction.clip(*bounds), reach, SCHEMES["sensor"])
 
@@ -93,21 +93,21 @@ def hold_out(
             tests = [_last_steps(rows)]
         return [(np.flatnonzero(~test), np.flatnonzero(test & read)) for test in tests], scheme
     grouped = get_routing_for_object(cv).consumes("split", ["groups"])
-    folds = cv.split(X, y, rows.unit) if grouped else cv.split(X, y)
+    folds = cv.split(X, y, rows.group) if grouped else cv.split(X, y)
     splits = [(train, test[read[test]]) for train, test in folds if read[test].any()]
     if not splits:
         raise InputError(f"{cv!r} holds out no reading. Give more data, or another splitter.")
-    apart = not any(np.isin(rows.unit[test], rows.unit[train]).any() for train, test in splits)
+    apart = not any(np.isin(rows.group[test], rows.group[train]).any() for train, test in splits)
     later = all(rows.step[test].min() > rows.step[train].max() for train, test in splits)
     return splits, Scheme(by_sensor=apart, causal=later)
 
 
 def _sensor_folds(rows: Rows, n_folds: int, random_state: Any) -> list[np.ndarray]:
-    units = np.unique(rows.labelled.unit)
-    if len(units) < 2:
+    groups = np.unique(rows.labelled.group)
+    if len(groups) < 2:
         raise InputError("One sensor cannot be held out. Add sensors, or calibrate with cv='time'.")
-    fold = deal_units(units, n_folds, int(check_random_state(random_state).randint(2**31 - 1)))
-    return [np.isin(rows.unit, units[fold == number]) for number in range(fold.max() + 1)]
+    fold = assign_folds(groups, n_folds, int(check_random_state(random_state).randint(2**31 - 1)))
+    return [np.isin(rows.group, groups[fold == number]) for number in range(fold.max() + 1)]
 
 
 def _last_steps(rows: Rows) -> np.ndarray:
@@ -117,9 +117,9 @@ def _last_steps(rows: Rows) -> np.ndarray:
     return rows.step >= steps[-max(1, round(_TIME_SHARE * len(steps)))]
 
 
-def reach_of(model: Any, X: Any) -> Floats:
+def error_scale_of(model: Any, X: Any) -> Floats:
     """Return how far a model expects its errors to reach below and above, shape (n, 2)."""
-    return model._in_tiles(lambda rows: (model._reach(rows),), X)[0]
+    return model._in_tiles(lambda rows: (model._error_scale(rows),), X)[0]
 
 
 def as_scale(reach: Floats) -> Floats:

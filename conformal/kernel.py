@@ -47,8 +47,8 @@ class Kernel:
         kept = np.flatnonzero(near & (lag > 0) if residuals.scheme.causal else near)
         weight = np.exp(-abs(lag[kept]) / self.time)
         if self.by_sensor:
-            unit = residuals.unit[kept]
-            weight = weight / np.maximum(np.bincount(unit, weight), 1)[unit]
+            group = residuals.group[kept]
+            weight = weight / np.maximum(np.bincount(group, weight), 1)[group]
         return kept, weight
 
     def in_space(self, xy: Floats, sites: Floats) -> Iterator[tuple[slice, Floats]]:
@@ -81,7 +81,7 @@ class Kernel:
             places.tabulate(score if self.bias else abs(score), site, weight, len(first)),
             np.array(xy, dtype=float, order="C"),
             np.array(residuals.xy[sources].T, dtype=float, order="C"),
-            residuals.unit[sources].astype(np.int64),
+            residuals.group[sources].astype(np.int64),
             np.array(() if without is None else without, dtype=np.int64),
             float(self.space),
             float(self.shrinkage),

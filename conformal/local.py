@@ -15,15 +15,15 @@ from mlfusion.conformal.base import GlobalCalibrator
 from mlfusion.conformal.kernel import Kernel, spacing
 from mlfusion.conformal.residuals import Band, Pool, Residuals
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.sites import SITE_RADIUS
 from mlfusion.core.errors import InputError
-from mlfusion.core.sites import SITE_RADIUS
 
 Duration: TypeAlias = float | str | pd.Timedelta | None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class _KernelCalibrator(GlobalCalibrator):
-    def _settle(self) -> None:
+    def _resolve(self) -> None:
         self.kernel_: Kernel = self._kernel(self.residuals_.scheme.by_sensor)
 
     def _kernel(self, by_sensor: bool) -> Kernel:
@@ -160,15 +160,15 @@ class SpaceTimeCalibrator(_KernelCalibrator):
         check_is_fitted(self, "residuals_")
         rows, residuals = self.frame_.rows(X), self.residuals_
         first = np.unique(residuals.site, return_index=True)[1]
-        member = residuals.unit[first, None] == np.unique(residuals.unit)
+        member = residuals.group[first, None] == np.unique(residuals.group)
         sums = np.zeros((3, len(rows)))
         for step in np.unique(rows.step):
             which = np.flatnonzero(rows.step == step)
             kept, weight = self.kernel_.in_time(residuals, step)
             once, twice = (np.bincount(residuals.site[kept], weight**p, len(first)) for p in (1, 2))
             for tile, near in self.kernel_.in_space(rows.xy[which], residuals.xy[first]):
-                units = (near * once) @ member
-                sums[:, which[tile]] = near**2 @ twice, (units**2).sum(axis=1), near @ once
+                groups = (near * once) @ member
+                sums[:, which[tile]] = near**2 @ twice, (groups**2).sum(axis=1), near @ once
         scores, sensors = sums[2] ** 2 / np.where(sums[:2] > 0, sums[:2], np.inf)
         return pd.DataFrame({"scores": scores, "sensors": sensors, "weight": sums[2]}, X.index)
 
@@ -179,25 +179,25 @@ class SpaceTimeCalibrator(_KernelCalibrator):
         window = self._steps("window", 5 * time)
         return Kernel(by_sensor, space, time, window, self.shrinkage, self.bias)
 
-    def _settle(self) -> None:
-        super()._settle()
+    def _resolve(self) -> None:
+        super()._resolve()
         if self.studentise:
             old, size = self.residuals_, np.empty(len(self.residuals_.step))
             for step in np.unique(old.step):
                 own = old.step == step
-                without = None if old.scheme.causal else old.unit[own]
+                without = None if old.scheme.causal else old.group[own]
                 size[own] = self._size(old.pool(step), old.xy[own], step, without)
             # The first errors have none before them to be measured against.
             known = np.isfinite(size)
-            xy, sensor, site, unit = (
+            xy, sensor, site, group = (
                 old.xy[known],
                 old.sensor[known],
                 old.site[known],
-                old.unit[known],
+                old.group[known],
             )
             score = (old.score / size)[known]
             self.studentised_ = Residuals(
-                score, xy, old.step[known], sensor, site, unit, old.scheme
+                score, xy, old.step[known], sensor, site, group, old.scheme
             )
 
     def _size(self, pool: Pool, xy: Floats, step: int, without: Integers | None = None) -> Floats:

@@ -21,14 +21,14 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import fit_and_hold, hold_out, reach_of
+from mlfusion.conformal.holdout import error_scale_of, fit_and_hold, hold_out
 from mlfusion.conformal.quantile import fewest_scores
 from mlfusion.conformal.residuals import warn_too_few
 from mlfusion.conformal.wrapper import Readings, Wrapper, _maps, places
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.sites import number_sites, same_sites
 from mlfusion.core.errors import CalibrationWarning, InputError
-from mlfusion.core.progress import track
-from mlfusion.core.sites import number_sites, same_sites
+from mlfusion.core.runtime.progress import track
 
 METHODS = ("split", "cross", "quantile")
 # CV+ ranks every score afresh at every place.
@@ -157,20 +157,20 @@ class MapieCalibrator(Wrapper):
         self.value_: Floats = value
         self._learn_atoms(columns[:, 0], value)
         rows = self.frame_.rows(X)
-        unit = number_sites(rows.xy, X.get("sensor"))[2]
+        group = number_sites(rows.xy, X.get("sensor"))[2]
         most = min(len(X), _MOST_CROSS_SCORES) if self.method == "cross" else len(X)
-        group = unit if self.scheme_.by_sensor else np.zeros_like(unit)
+        group = group if self.scheme_.by_sensor else np.zeros_like(group)
         self.chosen_ = _evenly(group, rows.step, most)
-        self.count_ = len(np.unique(unit)) if self.scheme_.by_sensor else len(self.chosen_)
+        self.count_ = len(np.unique(group)) if self.scheme_.by_sensor else len(self.chosen_)
         # The quantile models score each half with what they learned from the other.
-        self.half_ = (unit if self.scheme_.by_sensor else np.arange(len(X)))[self.chosen_] % 2 == 1
+        self.half_ = (group if self.scheme_.by_sensor else np.arange(len(X)))[self.chosen_] % 2 == 1
         self._conformalized: dict[float, tuple[Any, list]] = {}
 
     def _columns(self, X: pd.DataFrame, prediction: Floats) -> Floats:
         if self.method == "cross":
             folds = [self._predict(model, X) for model in self.models_]
             return np.column_stack([*folds, np.zeros(len(X))])
-        reach = [reach_of(self.estimator_, X)] if self.scaled_ else []
+        reach = [error_scale_of(self.estimator_, X)] if self.scaled_ else []
         return np.column_stack([prediction, *reach])
 
     def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:

@@ -130,7 +130,7 @@ def localise(
     table: Table,
     xy: Floats,
     sites: Floats,
-    units: Integers,
+    groups: Integers,
     without: Integers,
     space: float,
     shrinkage: float,
@@ -143,13 +143,13 @@ def localise(
     `sites` has shape (2, n_sites). Unless `without` is empty, it names for each place the one of
     the sites' `units` to leave out. Without `bias`, the table is of the scores' sizes.
     """
-    found, kernel = np.empty((4, len(xy))), np.empty(len(units))
+    found, kernel = np.empty((4, len(xy))), np.empty(len(groups))
     whole = table[3][-1]
     for row in range(len(xy)):
         _weigh(xy[row, 0], xy[row, 1], sites, space, kernel)
         if len(without):
             for s in range(len(kernel)):
-                kernel[s] *= units[s] != without[row]
+                kernel[s] *= groups[s] != without[row]
         # No weight exceeds one, so their sum never exceeds Kish's effective sample size,
         # and unlike it, falls to nothing far from every sensor.
         total = 0.0

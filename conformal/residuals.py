@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from mlfusion.conformal.quantile import equal_shares, fewest_scores, weighted_quantile
 from mlfusion.conformal.sensors import SensorScores
 from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.data.sites import number_sites
 from mlfusion.core.errors import CalibrationWarning, InputError
-from mlfusion.core.sites import number_sites
 
 
 class Scheme(NamedTuple):
@@ -47,7 +47,7 @@ class Residuals:
     step: Integers
     sensor: np.ndarray
     site: Integers
-    unit: Integers
+    group: Integers
     scheme: Scheme
 
     @classmethod
@@ -59,8 +59,8 @@ class Residuals:
         if not kept.size:
             raise InputError("There is no error to calibrate on: every one is missing. Give some.")
         kept = kept[np.argsort(abs(score[kept]), kind="stable")]
-        xy, site, unit = number_sites(xy[kept], pd.Series(sensor[kept]))
-        return cls(score[kept], xy, step[kept], sensor[kept], site, unit, scheme)
+        xy, site, group = number_sites(xy[kept], pd.Series(sensor[kept]))
+        return cls(score[kept], xy, step[kept], sensor[kept], site, group, scheme)
 
     def joined(self, other: Residuals) -> Residuals:
         """Return these scores together with newer ones."""
@@ -74,7 +74,7 @@ class Residuals:
         """Return the scores that a target at `step` may use, up to `window` steps away."""
         lag = step - self.step
         usable = (lag > 0) & (lag <= window) if self.scheme.causal else abs(lag) <= window
-        return Pool(self.score[usable], self.unit[usable], self.scheme.by_sensor)
+        return Pool(self.score[usable], self.group[usable], self.scheme.by_sensor)
 
 
 @dataclass(frozen=True)
@@ -82,19 +82,19 @@ class Pool:
     """Scores that count equally, or whose sensors do."""
 
     score: Floats
-    unit: Integers
+    group: Integers
     by_sensor: bool
     _half_widths: dict[float, float] = field(default_factory=dict, init=False)
 
     @cached_property
     def count(self) -> int:
         """The number of witnesses."""
-        return int(np.count_nonzero(np.bincount(self.unit))) if self.by_sensor else len(self.score)
+        return int(np.count_nonzero(np.bincount(self.group))) if self.by_sensor else len(self.score)
 
     @property
     def weights(self) -> Floats:
         """Each score's share of a witness."""
-        return equal_shares(self.unit) if self.by_sensor else np.ones(len(self.score))
+        return equal_shares(self.group) if self.by_sensor else np.ones(len(self.score))
 
     def half_width(self, level: float) -> float:
         """Return the split-conformal half-width, or with too few sensors a normal model's."""

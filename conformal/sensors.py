@@ -31,10 +31,10 @@ class SensorScores:
     n_sensors: int
 
     @classmethod
-    def of(cls, error: Floats, reach: Floats, unit: Integers) -> SensorScores:
+    def of(cls, error: Floats, reach: Floats, group: Integers) -> SensorScores:
         """Score errors of shape (n,) against reaches below and above, of shape (n, 2)."""
         scores = abs(error) / np.where(error < 0, reach[:, 0], reach[:, 1])
-        return cls(scores, equal_shares(unit), reach.sum(axis=1), len(np.unique(unit)))
+        return cls(scores, equal_shares(group), reach.sum(axis=1), len(np.unique(group)))
 
     def suffices(self, level: float) -> bool:
         """Say whether there are enough sensors to calibrate an interval at this level."""

@@ -31,11 +31,11 @@ class Shape:
     multiples: Floats
 
     @classmethod
-    def fit(cls, error: Floats, reach: Floats, unit: Integers) -> Shape:
+    def fit(cls, error: Floats, reach: Floats, group: Integers) -> Shape:
         """Learn from errors of shape (n,), and their reaches below and above, of shape (n, 2)."""
-        n_sensors = len(np.unique(unit))
+        n_sensors = len(np.unique(group))
         prior = stdtrit(max(n_sensors, 3), ndtr(_SCORES))
-        seen = _tabulate(error / _on_side(error, reach), equal_shares(unit))
+        seen = _tabulate(error / _on_side(error, reach), equal_shares(group))
         middle = len(_SCORES) // 2
         anchors = [middle - _STRIDE, middle + _STRIDE]
         prior /= prior[anchors[1]]

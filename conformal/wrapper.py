@@ -19,11 +19,11 @@ from mlfusion.conformal.distribution import LADDER, Distribution
 from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import MapColumns, Question, Questions, unasked_levels
 from mlfusion.core.arrays import Floats, Times
-from mlfusion.core.bounds import checked_bounds
+from mlfusion.core.data.bounds import checked_bounds
+from mlfusion.core.data.frame import Frame, coordinates
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
-from mlfusion.core.frame import Frame, coordinates
-from mlfusion.core.rows import Rows
 
 if TYPE_CHECKING:
     import xarray as xr

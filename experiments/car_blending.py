@@ -21,7 +21,7 @@ from scipy.ndimage import gaussian_filter
 
 from mlfusion.core.errors import NumericalWarning
 from mlfusion.geostat.car.lattice import Lattice
-from mlfusion.geostat.chains import diagnose
+from mlfusion.geostat.mcmc import diagnose
 from mlfusion.products.car import CARBlender
 
 SIDE = 5

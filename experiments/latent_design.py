@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import pdist, squareform
 
-from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance
 
 VARIABLES = ("rain", "temperature", "value")
 MEAN = (0.5, 0.8, 1.0)

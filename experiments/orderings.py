@@ -37,9 +37,9 @@ def design() -> Measurements:
         )
     footprints = Footprints.join(parts)
     number, nothing = np.arange(len(footprints)), np.zeros((len(footprints), 0))
-    traits = np.zeros((len(footprints.nodes), 0))
+    static = np.zeros((len(footprints.nodes), 0))
     return Measurements(
-        footprints, traits, 0 * number, 1 * (number >= 200), number, nothing, nothing
+        footprints, static, 0 * number, 1 * (number >= 200), number, nothing, nothing
     )
 
 

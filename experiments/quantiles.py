@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from sets import SETS, DataSet, load, parser
 
+from mlfusion.core.data.splitters import SensorFolds
 from mlfusion.core.scores import CRPS_SHARES, crps
-from mlfusion.core.splitters import SensorFolds
 from mlfusion.models.registry import model_class
 
 SHARES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])

@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from sets import load
 
-from mlfusion.core.grid import Grid
+from mlfusion.core.raster.grid import Grid
 from mlfusion.datasets import Catchment, simulate_catchment
 from mlfusion.models import FusionRegressor, TreeRegressor
 

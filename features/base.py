@@ -12,9 +12,9 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.core.arrays import Floats
+from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.estimator import TableEstimator
-from mlfusion.core.frame import Frame
-from mlfusion.core.rows import Rows
 
 Columns = dict[str, Floats]
 

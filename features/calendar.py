@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from mlfusion.core.rows import Rows
+from mlfusion.core.data.rows import Rows
 from mlfusion.features.base import Columns, FeatureBuilder
 
 _YEAR = 365.2425

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from mlfusion.core.rows import Rows
+from mlfusion.core.data.rows import Rows
 from mlfusion.features.base import Columns, FeatureBuilder
 
 

@@ -10,14 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from mlfusion.core.data.panel import Panel
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.panel import Panel
-from mlfusion.core.rows import Rows
 from mlfusion.features.base import Columns, FeatureBuilder
 from mlfusion.features.gaps import carry_forward, count_steps
+from mlfusion.geostat.covariance.pooled import fit_pooled
 from mlfusion.geostat.inverse_distance import inverse_distance
-from mlfusion.geostat.pooled import fit_pooled
-from mlfusion.geostat.stepwise import krige_steps
+from mlfusion.geostat.kriging.stepwise import krige_steps
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

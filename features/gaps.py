@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.rows import Rows
 from mlfusion.features.base import Columns, FeatureBuilder
 
 

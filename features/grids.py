@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 
 from mlfusion.core.arrays import Floats
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.grid import Grid, Located
-from mlfusion.core.rows import Rows
+from mlfusion.core.raster.grid import Grid, Located
 from mlfusion.features.base import Columns, FeatureBuilder
 from mlfusion.features.gaps import count_steps
-from mlfusion.io.grid_windows import Window
-from mlfusion.io.grids import covering, open_grids
+from mlfusion.io.rasters.reader import covering, open_grids
+from mlfusion.io.rasters.windows import Window
 
 _PATCH = ("_sw", "_s", "_se", "_w", "", "_e", "_nw", "_n", "_ne")
 _SUFFIXES = {"cell": ("",), "linear": ("",), "patch": _PATCH}

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats
-from mlfusion.core.panel import Panel
+from mlfusion.core.data.panel import Panel
 from mlfusion.features.base import Columns
 
 SHORT, LONG = 7, 30  # steps in the running statistics

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mlfusion.core.lazy import on_first_use
+from mlfusion.core.runtime.lazy import on_first_use
 
 __version__ = "0.1.0"
 

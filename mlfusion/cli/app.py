@@ -8,16 +8,16 @@ from typing import Annotated
 import typer
 
 from mlfusion import __version__
-from mlfusion.cli.blend import blend
-from mlfusion.cli.demo import demo
-from mlfusion.cli.fit import fit
-from mlfusion.cli.forecast import forecast
-from mlfusion.cli.fuse import fuse
-from mlfusion.cli.inspection import inspect
-from mlfusion.cli.predict import predict
-from mlfusion.cli.sweep import sweep
-from mlfusion.cli.upscale import upscale
-from mlfusion.cli.validate import validate
+from mlfusion.cli.commands.blend import blend
+from mlfusion.cli.commands.demo import demo
+from mlfusion.cli.commands.fit import fit
+from mlfusion.cli.commands.forecast import forecast
+from mlfusion.cli.commands.fuse import fuse
+from mlfusion.cli.commands.inspect import inspect
+from mlfusion.cli.commands.predict import predict
+from mlfusion.cli.commands.sweep import sweep
+from mlfusion.cli.commands.upscale import upscale
+from mlfusion.cli.commands.validate import validate
 
 # Help is plain text, because Rich's panels are slow to import.
 app = typer.Typer(

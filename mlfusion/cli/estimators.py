@@ -20,7 +20,7 @@ def build_model(
     """
     tuned, tuned_calibrator = {}, {}
     if config is not None:
-        from mlfusion.validation.settings import read_settings
+        from mlfusion.validation.tuning.settings import read_settings
 
         saved = read_settings(config)
         name = name or saved.model_name

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from mlfusion.core.cluster import check_request
+from mlfusion.core.data.frame import Frame
 from mlfusion.core.errors import InputError
-from mlfusion.core.frame import Frame
-from mlfusion.core.steps import TimeAxis
-from mlfusion.core.timestamps import read_clocks
-from mlfusion.core.timezones import parse_zone, to_utc
-from mlfusion.io.grid_series import matching_files, split_source
+from mlfusion.core.runtime.cluster import check_request
+from mlfusion.core.time.steps import TimeAxis
+from mlfusion.core.time.timestamps import read_clocks
+from mlfusion.core.time.timezones import parse_zone, to_utc
+from mlfusion.io.rasters.series import matching_files, split_source
 
 _KEYS = ("sensor", "time", "x", "y", "value")
 

@@ -14,11 +14,11 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.provenance import describe_files
 from mlfusion.io import write_grid, write_table
 from mlfusion.io.atomic import FIGURE_SUFFIXES, atomic_path, check_destination
-from mlfusion.io.grid_formats import GRID_SUFFIXES
-from mlfusion.io.grid_series import matching_files, split_source
-from mlfusion.io.map_streams import stream_map
-from mlfusion.io.table_writer import TABLE_SUFFIXES
-from mlfusion.io.tiling import TiledMap
+from mlfusion.io.maps.streams import stream_map
+from mlfusion.io.maps.tiling import TiledMap
+from mlfusion.io.rasters.formats import GRID_SUFFIXES
+from mlfusion.io.rasters.series import matching_files, split_source
+from mlfusion.io.tables.writer import TABLE_SUFFIXES
 
 
 class Outputs:

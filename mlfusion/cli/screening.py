@@ -9,7 +9,7 @@ import typer
 
 from mlfusion.core.arrays import Mask
 from mlfusion.core.errors import InputError
-from mlfusion.validation.quality import checked_kinds, flag_readings
+from mlfusion.validation.inspection.quality import checked_kinds, flag_readings
 
 Bounds = tuple[float | None, float | None]
 

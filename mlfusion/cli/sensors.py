@@ -106,7 +106,7 @@ class Sensors:
     @property
     def paths(self) -> list[Path]:
         """Every file that `load` reads, and that no output may replace."""
-        from mlfusion.io.table_formats import matching_files, split_sheet
+        from mlfusion.io.tables.formats.opening import matching_files, split_sheet
 
         files = matching_files(self.files) + ([str(self.stations)] if self.stations else [])
         return [split_sheet(file)[0] for file in files]
@@ -122,8 +122,8 @@ class Sensors:
         A command without ``--crs`` gives the `crs` in which ``--site-radius`` is measured.
         """
         from mlfusion.cli.inputs import check_covariates
-        from mlfusion.io.headers import without_units
-        from mlfusion.io.tables import read_sensors
+        from mlfusion.io.tables.headers import without_units
+        from mlfusion.io.tables.reader import read_sensors
 
         given = {name: said for name, said in vars(self).items() if said is not None}
         files, units, ignore = (given.pop(name, ()) for name in ("files", "units", "ignore"))

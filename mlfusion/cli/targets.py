@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.cli.inputs import covariates
+from mlfusion.core.data.frame import Frame
 from mlfusion.core.errors import InputError
-from mlfusion.core.frame import Frame
-from mlfusion.core.periods import check_size, select_steps
-from mlfusion.core.steps import FIRST_YEAR, LAST_YEAR
-from mlfusion.io.geotiff_writer import check_geotiff
-from mlfusion.io.grid_formats import GRID_SUFFIXES
-from mlfusion.io.lattice import map_template
+from mlfusion.core.time.periods import check_size, select_steps
+from mlfusion.core.time.steps import FIRST_YEAR, LAST_YEAR
+from mlfusion.io.maps.geotiff import check_geotiff
+from mlfusion.io.maps.lattice import map_template
+from mlfusion.io.maps.tiling import TiledMap
 from mlfusion.io.polygons import read_polygons
-from mlfusion.io.tables import read_places
-from mlfusion.io.tiling import TiledMap
+from mlfusion.io.rasters.formats import GRID_SUFFIXES
+from mlfusion.io.tables.reader import read_places
 
 _RESULTS = ("prediction", "lower", "upper", "supported")
 _MOST_ROWS = 50_000_000
@@ -187,7 +187,7 @@ class Zones:
         time: str | None,
         **others: Any,
     ) -> None:
-        from mlfusion.models.zones import zone_nodes
+        from mlfusion.models.mapping.zones import zone_nodes
 
         for name, value in others.items():
             if value is not None:

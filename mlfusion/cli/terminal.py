@@ -8,9 +8,9 @@ from typing import Any
 
 import typer
 
-from mlfusion.core.cluster import ClusterError
 from mlfusion.core.errors import InputError
-from mlfusion.core.progress import reporting
+from mlfusion.core.runtime.cluster import ClusterError
+from mlfusion.core.runtime.progress import reporting
 
 _BAD_INPUT = 2
 

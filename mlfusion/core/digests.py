@@ -5,14 +5,14 @@ import json
 
 import numpy as np
 
-from mlfusion.core.grid import Grid
-from mlfusion.core.rows import Rows
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.raster.grid import Grid
 
 
 def digest_rows(rows: Rows) -> str:
     """Fingerprint readings and covariates, whatever the order of their rows and columns."""
     table = rows.covariates.sort_index(axis=1)
-    columns = [*rows.native.T, rows.time.astype("datetime64[ms]").astype(float), rows.unit]
+    columns = [*rows.native.T, rows.time.astype("datetime64[ms]").astype(float), rows.group]
     columns += [rows.value, *(getattr(table[name].array, "codes", table[name]) for name in table)]
     numbers = np.array(columns, dtype=float)
     return digest_arrays(list(table), [numbers[:, np.lexsort(numbers)]])

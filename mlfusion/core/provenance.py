@@ -13,8 +13,8 @@ from pyproj import CRS
 
 from mlfusion import __version__
 from mlfusion.core.arrays import Times
-from mlfusion.core.grid import Grid
-from mlfusion.core.rows import Rows
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.raster.grid import Grid
 
 # Grids are listed among the inputs, without their paths, and threads change no result.
 _UNRECORDED = ("grids", "n_jobs")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -13,3 +14,8 @@ def check_count(name: str, value: Any, least: int, most: int | None = None) -> N
     if not isinstance(value, Integral) or not least <= int(value) <= (most or int(value)):
         end = "up" if most is None else f"to {most}"
         raise InputError(f"{name} is {value!r}. Give a whole number from {least} {end}.")
+
+
+def as_names(names: str | Iterable[str] | None) -> list[str]:
+    """Return a setting that is one name, several or None as a list."""
+    return [names] if isinstance(names, str) else list(() if names is None else names)

@@ -9,7 +9,7 @@ from pyproj import CRS
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats
-from mlfusion.core.raster import with_crs
+from mlfusion.core.raster.labelled import with_crs
 from mlfusion.datasets.landscape import smooth_field
 
 _CELL, _FIELD, _START = 30.0, 12, pd.Timestamp("2022-04-01")
@@ -54,9 +54,9 @@ class Season:
         random, self._n_days = np.random.default_rng(seed), n_days
         centres = random.uniform(0, size, (max(size // _FIELD, 2) ** 2, 2))
         field = KDTree(centres).query(np.indices((size, size)).transpose(1, 2, 0))[1]
-        traits = _CLASSES[random.integers(4, size=len(centres))]
-        traits = traits + random.normal(0, [0.02, 0.04, 0.03, 0.02], traits.shape)
-        self._traits, self._field = traits.T, field
+        static = _CLASSES[random.integers(4, size=len(centres))]
+        static = static + random.normal(0, [0.02, 0.04, 0.03, 0.02], static.shape)
+        self._traits, self._field = static.T, field
         self._vigour = 1 + 0.1 * smooth_field(random, size, 2 / size)
         self._weather = np.cumsum(random.normal(0, 0.004, (n_days, 2)), axis=0)
         self._wetness = smooth_field(random, size, min(20 / size, 0.25))

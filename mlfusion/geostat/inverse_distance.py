@@ -10,8 +10,8 @@ from numba import njit
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.panel import Panel, Targets
-from mlfusion.geostat.kernels import inverse_power
+from mlfusion.core.data.panel import Panel, Targets
+from mlfusion.geostat.covariance.kernels import inverse_power
 from mlfusion.geostat.weighing import weigh
 
 
@@ -51,11 +51,11 @@ def inverse_distance(
         Metres. Sites much closer than this count as this far, which rounds off the peak
         that the surface would otherwise have at each of them.
     """
-    unit = np.where(targets.own >= 0, panel.units[targets.own], -1)
+    group = np.where(targets.own >= 0, panel.groups[targets.own], -1)
 
     def weights(part: slice) -> Floats:
         shape = float(power), float(nearest)
-        return inverse_power(targets.xy[part], panel.xy, unit[part], panel.units, *shape)
+        return inverse_power(targets.xy[part], panel.xy, group[part], panel.groups, *shape)
 
     # Only the steps in use are touched, so that a map costs the same for any length of record.
     steps, line = targets.lines
@@ -70,10 +70,10 @@ def inverse_distance(
             sums = weigh(targets, weights, table)
         else:  # the step's sums, less those of the row's own unit
             sums = table.sum(axis=1).take(line, axis=0)
-            if (unit >= 0).any():
-                by_unit = np.zeros((panel.units.max() + 2, len(steps), 3))
-                np.add.at(by_unit, panel.units, table.transpose(1, 0, 2))
-                sums -= by_unit[unit[targets.place], line]
+            if (group >= 0).any():
+                by_group = np.zeros((panel.groups.max() + 2, len(steps), 3))
+                np.add.at(by_group, panel.groups, table.transpose(1, 0, 2))
+                sums -= by_group[group[targets.place], line]
     else:
         every, distance = weights(slice(None)), cdist(targets.xy, panel.xy)
         sums = _nearest_sums(every, distance, excess, present, targets, n_neighbors).T.copy()

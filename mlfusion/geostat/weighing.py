@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.panel import Targets
+from mlfusion.core.data.panel import Targets
 
 _CACHED = 200_000  # weights at a time; fewer would have the threads queue for the interpreter
 # With more rows at each place than this, one matrix product beats a sum for each row.

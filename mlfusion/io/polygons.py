@@ -15,7 +15,7 @@ import numpy as np
 from pyproj import CRS
 
 from mlfusion.core.arrays import Floats, Mask
-from mlfusion.core.crs import parse_crs, reproject
+from mlfusion.core.data.crs import parse_crs, reproject
 from mlfusion.core.errors import DataWarning, InputError
 
 _NAME_KEYS = ("name", "id")
@@ -121,7 +121,7 @@ def read_polygons(
         message = f"{label} has {skipped} features that are not polygons, which are left out."
         warnings.warn(message, DataWarning, stacklevel=2)
     vertices = np.vstack([ring for parts in shapes for rings in parts for ring in rings])
-    system = _settle_crs(label, stated, crs, vertices)
+    system = _resolve_crs(label, stated, crs, vertices)
     names = _names(label, features, properties, name)
     return [
         Polygon(title, parts, system, extra)
@@ -168,7 +168,7 @@ def _ring(positions: Any) -> Floats:
     return ring if (ring[0] == ring[-1]).all() else np.vstack([ring, ring[:1]])
 
 
-def _settle_crs(label: str, stated: str | None, given: Any, vertices: Floats) -> CRS | None:
+def _resolve_crs(label: str, stated: str | None, given: Any, vertices: Floats) -> CRS | None:
     fallback = parse_crs(given)
     if stated is None and given is not None and fallback is None:
         return None

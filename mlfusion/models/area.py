@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.rows import Rows
-from mlfusion.geostat.kernels import any_within
+from mlfusion.core.data.rows import Rows
+from mlfusion.geostat.covariance.kernels import any_within
 
 _MOST_ROWS = 1000
 

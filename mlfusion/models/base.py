@@ -18,20 +18,20 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import Question
 from mlfusion.core.arrays import Floats, Mask
-from mlfusion.core.bounds import checked_bounds
+from mlfusion.core.data.bounds import checked_bounds
+from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
-from mlfusion.core.frame import Frame
-from mlfusion.core.rows import Rows
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.held_out import HeldOut, hold_out
-from mlfusion.models.maps import Maps
+from mlfusion.models.cross_fit import HeldOut, hold_out
+from mlfusion.models.mapping.methods import Maps
+from mlfusion.models.mapping.tiles import in_tiles
 from mlfusion.models.newer import checked_table, joined_grids, joined_rows, read_rows
 from mlfusion.models.predictive import distributions
-from mlfusion.models.tiles import in_tiles
 
 # As a share of the readings' standard deviation.
-_LEAST_REACH = 1e-3
+_LEAST_ERROR_SCALE = 1e-3
 
 
 class Interval(NamedTuple):
@@ -82,7 +82,7 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         self.frame_, rows = Frame.fit(X, y, self.crs)
         self.bounds_ = checked_bounds(self.bounds)
         check_readings(rows.value, self.bounds_)
-        self.covariates_ = Covariates.settle(self.frame_, rows, self.grids, self.known)
+        self.covariates_ = Covariates.resolve(self.frame_, rows, self.grids, self.known)
         self.feature_names_in_ = np.asarray(X.columns, dtype=object)
         self.n_features_in_ = X.shape[1]
         self.units_ = getattr(y, "attrs", {}).get("units") or X.attrs.get("units")
@@ -212,15 +212,17 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         """Whether the intervals come from an assumed distribution, with no sensor held out."""
         return type(self).held_out_ is PointModel.held_out_
 
-    def _reach(self, rows: Rows) -> Floats:
+    def _error_scale(self, rows: Rows) -> Floats:
         """Return how far errors should reach below and above, up to a factor: shape (n, 2)."""
         prediction, lower, upper, _ = self._interval(0.8)(rows)
-        return np.column_stack([prediction - lower, upper - prediction]).clip(min=self._least_reach)
+        return np.column_stack([prediction - lower, upper - prediction]).clip(
+            min=self._least_error_scale
+        )
 
     @property
-    def _least_reach(self) -> float:
+    def _least_error_scale(self) -> float:
         """A floor, since no factor can widen an interval that has no width."""
-        return float(_LEAST_REACH * np.nanstd(self.readings_.value)) or 1e-9
+        return float(_LEAST_ERROR_SCALE * np.nanstd(self.readings_.value)) or 1e-9
 
 
 def check_readings(values: Floats, bounds: tuple[float, float], alone: bool = True) -> None:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mlfusion.core.data.frame import RESERVED, Frame
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.frame import RESERVED, Frame
-from mlfusion.core.grid import Grid
-from mlfusion.core.rows import Rows
+from mlfusion.core.raster.grid import Grid
 from mlfusion.features.grids import GridCells, check_overlap
-from mlfusion.io.grid_windows import Window
-from mlfusion.io.grids import covering, open_grids
+from mlfusion.io.rasters.reader import covering, open_grids
+from mlfusion.io.rasters.windows import Window
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Covariates:
     levels: dict[str, list[str]]
 
     @classmethod
-    def settle(
+    def resolve(
         cls, frame: Frame, rows: Rows, grids: Any, known: Iterable[str] | None
     ) -> Covariates:
         """Sort the training table's columns, and check the grids against its rows."""

@@ -13,19 +13,19 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.digests import digest_arrays
 from mlfusion.core.errors import InputError
-from mlfusion.core.rows import Rows
-from mlfusion.geostat.chains import warn_unless_converged
 from mlfusion.geostat.downscaling.fitting import fit_downscaler, renew
 from mlfusion.geostat.downscaling.residuals import ResidualChecks
 from mlfusion.geostat.downscaling.sampler import Data
 from mlfusion.geostat.downscaling.series import Series, as_days
 from mlfusion.geostat.downscaling.settings import DownscalingSettings
+from mlfusion.geostat.mcmc import warn_unless_converged
+from mlfusion.models.applicability import Support, has_enough_sensors
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.latent.gathering import observed_variables
 from mlfusion.models.latent.reach import spacing
-from mlfusion.models.support import Support, has_enough_sensors
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -96,7 +96,7 @@ class DownscalingRegressor(DownscalingSettings, PointModel):
 
     def _fit(self, rows: Rows) -> None:
         self._check_form()
-        self.product_ = name = self._settle_product(rows)
+        self.product_ = name = self._resolve_product(rows)
         columns = {*self.covariates_.columns, name} - set(self.covariates_.grids)
         self.covariates_ = replace(self.covariates_, columns=sorted(columns), station_only=[])
         data, read = self._data(rows), rows.labelled
@@ -104,7 +104,7 @@ class DownscalingRegressor(DownscalingSettings, PointModel):
             data, self, self.seed_, self.n_jobs
         )
         self.digest_ = _digest(data)
-        self.n_sensors_ = len(np.unique(read.unit))
+        self.n_sensors_ = len(np.unique(read.group))
         self.support_ = Support(read, spacing(read)[read.places[1]], [])
         warn_unless_converged(self.chains_.summary())
 
@@ -113,7 +113,7 @@ class DownscalingRegressor(DownscalingSettings, PointModel):
         if (digest := _digest(data)) != self.digest_:
             self.posterior_, self.digest_ = renew(self.posterior_, data, self.seed_), digest
 
-    def _settle_product(self, rows: Rows) -> str:
+    def _resolve_product(self, rows: Rows) -> str:
         observed = observed_variables(self.observes)
         if list(observed.values()) != ["value"]:
             raise InputError(

@@ -8,10 +8,10 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.stats import wasserstein_distance
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.rows import Rows
+from mlfusion.core.data.rows import Rows
 
 _FOLDS = 5
-_FEWEST_UNITS = 8
+_FEWEST_GROUPS = 8
 _MOST_CLUSTERED = 2000
 # Cells must lie this much farther from the sensors than held-out sensors do, to need more folds.
 _MISMATCH = 1.25
@@ -25,9 +25,9 @@ def matched_folds(rows: Rows, fold: Integers) -> Integers | None:
     the distances from held-out to remaining sensors are most like those from the cells inside
     the network's hull to their nearest sensor.
     """
-    _, first, unit = np.unique(rows.unit, return_index=True, return_inverse=True)
+    _, first, group = np.unique(rows.group, return_index=True, return_inverse=True)
     xy = rows.xy[first]
-    if not _FEWEST_UNITS <= len(xy) <= _MOST_CLUSTERED:
+    if not _FEWEST_GROUPS <= len(xy) <= _MOST_CLUSTERED:
         return None
     wanted = KDTree(xy).query(_inside_hull(xy))[0]
     given = _held_out_distance(xy, fold[first])
@@ -39,7 +39,7 @@ def matched_folds(rows: Rows, fold: Integers) -> Integers | None:
         if np.bincount(dealt).max() > 0.6 * len(xy):
             continue
         if (gap := wasserstein_distance(_held_out_distance(xy, dealt), wanted)) < least:
-            best, least = dealt[unit], gap
+            best, least = dealt[group], gap
     return best
 
 

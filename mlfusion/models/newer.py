@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from mlfusion.core.data.frame import Frame, coordinates
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.sites import number_sites
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.frame import Frame, coordinates
-from mlfusion.core.grid import Grid
-from mlfusion.core.rows import Rows
-from mlfusion.core.sites import number_sites
-from mlfusion.core.steps import TimeAxis, snap_to_midnight
-from mlfusion.io.grid_windows import Window
-from mlfusion.io.grids import covering, open_grids
+from mlfusion.core.raster.grid import Grid
+from mlfusion.core.time.steps import TimeAxis, snap_to_midnight
+from mlfusion.io.rasters.reader import covering, open_grids
+from mlfusion.io.rasters.windows import Window
 
 _NEAR = 50_000  # metres; a newer network may lie this far from a smaller one
 
@@ -79,8 +79,8 @@ def joined_rows(held: Rows, newer: Rows) -> Rows:
     newer = newer.with_covariates(blank.assign(**newer.covariates))
     rows = Rows.join([held, newer]) if len(held) else newer
     # A site that both tables have ties their units together.
-    xy, site, unit = number_sites(rows.xy, pd.Series(np.append(held.unit, -1 - newer.unit)))
-    rows = replace(rows, xy=xy, site=site, unit=unit)
+    xy, site, group = number_sites(rows.xy, pd.Series(np.append(held.group, -1 - newer.group)))
+    rows = replace(rows, xy=xy, site=site, group=group)
     return rows[np.lexsort((rows.value, rows.site, rows.step))]
 
 

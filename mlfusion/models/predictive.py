@@ -13,8 +13,8 @@ from mlfusion.conformal.atoms import gathered
 from mlfusion.conformal.distribution import LADDER, Distribution
 from mlfusion.conformal.questions import unasked_levels
 from mlfusion.conformal.shapes import ANCHOR, Hurdle, Shape
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning
-from mlfusion.core.rows import Rows
 
 if TYPE_CHECKING:
     from mlfusion.models.base import PointModel
@@ -29,7 +29,7 @@ def distributions(model: PointModel) -> Callable[[Rows], Distribution]:
         _learned[model] = model.readings_, _learn(model)
     shape, bounds = _learned[model][1], model.bounds_
     if isinstance(shape, Hurdle):
-        return lambda rows: shape.around(model._predict(rows), model._reach(rows))
+        return lambda rows: shape.around(model._predict(rows), model._error_scale(rows))
     with unasked_levels():
         intervals = [model._interval(level) for level in ([ANCHOR] if shape else LADDER)]
     if shape:
@@ -48,12 +48,12 @@ def _learn(model: PointModel) -> Shape | Hurdle | None:
     has_atom = gathered(readings.value, model.bounds_).any()
     if not has_atom:
         _check_floor(readings)
-    if len(np.unique(readings.unit)) < 2 or (model._parametric and not has_atom):
+    if len(np.unique(readings.group)) < 2 or (model._parametric and not has_atom):
         return None
     with unasked_levels():
         rows, prediction, reach = model.held_out_
     hurdle = Hurdle.fit(prediction, reach, rows.value, model.bounds_)
-    return hurdle or Shape.fit(rows.value - prediction, reach, rows.unit)
+    return hurdle or Shape.fit(rows.value - prediction, reach, rows.group)
 
 
 def _check_floor(readings: Rows) -> None:

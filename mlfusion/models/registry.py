@@ -5,11 +5,11 @@ from __future__ import annotations
 from mlfusion.core.errors import InputError
 from mlfusion.models.base import PointModel
 from mlfusion.models.downscaler import DownscalingRegressor
-from mlfusion.models.fusion import FusionRegressor
-from mlfusion.models.idw import IDWRegressor
-from mlfusion.models.kriging import KrigingRegressor
+from mlfusion.models.fusion.estimator import FusionRegressor
+from mlfusion.models.fusion.idw import IDWRegressor
+from mlfusion.models.fusion.trees import TreeRegressor
+from mlfusion.models.kriging.regressor import KrigingRegressor
 from mlfusion.models.latent.regressors import LatentFieldRegressor, SPDERegressor
-from mlfusion.models.trees import TreeRegressor
 from mlfusion.models.vecchia.regressor import VecchiaRegressor
 
 MODELS: dict[str, type[PointModel]] = {

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.crs import Projection
+from mlfusion.core.data.crs import Projection
 from mlfusion.core.errors import InputError
-from mlfusion.core.grid import Grid, Located
+from mlfusion.core.raster.grid import Grid, Located
 from mlfusion.geostat.downscaling.series import Series
 from mlfusion.geostat.downscaling.settings import is_positive
-from mlfusion.io.grids import GridSources
+from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.rasters import (
     locate_cells,
     missing_everywhere,

@@ -16,12 +16,12 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.grid import Grid
+from mlfusion.core.raster.grid import Grid
 from mlfusion.core.settings import check_count
 from mlfusion.geostat.car.model import Model
 from mlfusion.geostat.car.posterior import Posterior
-from mlfusion.geostat.chains import Chains, check_lengths, warn_unless_converged
-from mlfusion.io.grids import GridSources
+from mlfusion.geostat.mcmc import Chains, check_lengths, warn_unless_converged
+from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.car_inputs import overlay_bands
 from mlfusion.products.rasters import as_map
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Floats, Integers, Mask, Times
-from mlfusion.core.crs import parse_crs
+from mlfusion.core.data.crs import parse_crs
+from mlfusion.core.data.frame import coordinates
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.frame import coordinates
-from mlfusion.core.grid import Grid, Located
-from mlfusion.core.timestamps import parse_times
+from mlfusion.core.raster.grid import Grid, Located
+from mlfusion.core.time.timestamps import parse_times
 from mlfusion.geostat.car.scene import Scene
-from mlfusion.io.grids import GridSources
+from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.rasters import (
     layers_at,
     locate_cells,

@@ -17,17 +17,17 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats, Integers, Times
 from mlfusion.core.errors import InputError
-from mlfusion.core.grid import Grid
-from mlfusion.core.parallel import run_threads
+from mlfusion.core.raster.grid import Grid
+from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.core.settings import check_count
-from mlfusion.geostat.chains import Chains, warn_unless_converged
 from mlfusion.geostat.downscaling.fitting import Fit, fit_downscaler
 from mlfusion.geostat.downscaling.posterior import Posterior
 from mlfusion.geostat.downscaling.residuals import ResidualChecks
 from mlfusion.geostat.downscaling.sampler import Data
 from mlfusion.geostat.downscaling.series import Series, as_days, grid_days
 from mlfusion.geostat.downscaling.settings import MOST_SITES, DownscalingSettings
-from mlfusion.io.grids import GridSources
+from mlfusion.geostat.mcmc import Chains, warn_unless_converged
+from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.band_groups import BandGroup, cell_metres, group_bands, seen_cells
 from mlfusion.products.rasters import (
     as_map,

@@ -11,14 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from mlfusion.core.arrays import Times
-from mlfusion.core.crs import reproject
+from mlfusion.core.data.crs import reproject
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.grid import Grid, Located
-from mlfusion.core.periods import check_size
 from mlfusion.core.provenance import describe_model
-from mlfusion.core.raster import with_crs
-from mlfusion.core.timestamps import parse_times
-from mlfusion.io.grids import GridSources, open_grids
+from mlfusion.core.raster.grid import Grid, Located
+from mlfusion.core.raster.labelled import with_crs
+from mlfusion.core.time.periods import check_size
+from mlfusion.core.time.timestamps import parse_times
+from mlfusion.io.rasters.reader import GridSources, open_grids
 
 _MEANINGS = {
     "prediction": "blended value",

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mlfusion.core.lazy import on_first_use
+from mlfusion.core.runtime.lazy import on_first_use
 
 if TYPE_CHECKING:
     from mlfusion.report.effect_plots import plot_covariate_effects

@@ -15,7 +15,7 @@ from mlfusion.io import write_table
 from mlfusion.io.atomic import atomic_path, check_destination
 
 if TYPE_CHECKING:
-    from mlfusion.validation.comparison import Comparison
+    from mlfusion.validation.comparison.models import Comparison
 
 _FILES = ("scores.json", "predictions.csv", "report.html")
 _COLUMNS = ["model", "sensor", "time", "x", "y", "value", "prediction", "lower", "upper"]

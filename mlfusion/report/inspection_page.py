@@ -13,12 +13,12 @@ from mlfusion.report import inspection_charts as charts
 from mlfusion.report import inspection_words as words
 from mlfusion.report.kriging_plots import plot_variogram
 from mlfusion.report.page import fill
-from mlfusion.validation.series import FEWEST_STEPS, ROLLING_STEPS
+from mlfusion.validation.inspection.series import FEWEST_STEPS, ROLLING_STEPS
 
 if TYPE_CHECKING:
     from mlfusion.core.arrays import Floats
-    from mlfusion.validation.inspection import Inspection
-    from mlfusion.validation.network import Network
+    from mlfusion.validation.inspection.network import Network
+    from mlfusion.validation.inspection.summary import Inspection
 
 _MOST_ROWS, _MOST_SERIES, _MOST_PICTURES = 500, 6, 9
 

@@ -11,10 +11,10 @@ from pyproj import CRS
 from mlfusion.report.verdict import Finding, percent
 
 if TYPE_CHECKING:
-    from mlfusion.core.grid import Grid
-    from mlfusion.core.steps import TimeAxis
-    from mlfusion.validation.inspection import Inspection, Source
-    from mlfusion.validation.network import Network
+    from mlfusion.core.raster.grid import Grid
+    from mlfusion.core.time.steps import TimeAxis
+    from mlfusion.validation.inspection.network import Network
+    from mlfusion.validation.inspection.summary import Inspection, Source
 
 FLAG_NAMES = {
     "range": "out of range",

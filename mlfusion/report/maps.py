@@ -17,10 +17,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from pyproj import CRS
 
 from mlfusion.core.arrays import Floats
-from mlfusion.core.crs import parse_crs, reproject
+from mlfusion.core.data.crs import parse_crs, reproject
 from mlfusion.core.errors import InputError
-from mlfusion.core.raster import Raster, raster_crs, sorted_axes
-from mlfusion.io.tiling import PICTURE_CELLS
+from mlfusion.core.raster.labelled import Raster, raster_crs, sorted_axes
+from mlfusion.io.maps.tiling import PICTURE_CELLS
 
 _LAYERS = ("prediction", "lower", "upper", "supported")
 _HATCH = "////"

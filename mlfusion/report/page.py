@@ -19,7 +19,7 @@ from mlfusion.report import charts
 from mlfusion.report.verdict import number, percent, ranking, side, verdict
 
 if TYPE_CHECKING:
-    from mlfusion.validation.comparison import Comparison
+    from mlfusion.validation.comparison.models import Comparison
 
 _SEASONS = ["Dec to Feb", "Mar to May", "Jun to Aug", "Sep to Nov"]
 

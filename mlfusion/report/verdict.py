@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
-    from mlfusion.validation.comparison import Comparison
+    from mlfusion.validation.comparison.models import Comparison
 
 # Limits of coverage that reach further than this below the promise cannot confirm it.
 _SLACK = 0.1

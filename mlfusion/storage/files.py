@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from mlfusion import __version__
 from mlfusion.core.errors import InputError
-from mlfusion.core.grid import Grid
+from mlfusion.core.raster.grid import Grid
 from mlfusion.io.atomic import check_destination
 from mlfusion.storage import migrations
 from mlfusion.storage.archive import MANIFEST, Unpacker

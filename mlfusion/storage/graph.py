@@ -7,7 +7,7 @@ from typing import Any
 
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
-from mlfusion.core.grid import Grid
+from mlfusion.core.raster.grid import Grid
 from mlfusion.storage.archive import Packer, Unpacker
 from mlfusion.storage.classes import CLASSES, NAMES
 from mlfusion.storage.migrations import migrate

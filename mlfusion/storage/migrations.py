@@ -9,13 +9,40 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 1
+VERSION = 2
 
 Migration = Callable[[str, dict[str, Any]], tuple[str, dict[str, Any]]]
 
 # MIGRATIONS[n] turns a stored class name and its attributes from version n into version n + 1. It
 # sees every object of the file. The objects among the attributes are already those of today.
-MIGRATIONS: dict[int, Migration] = {}
+_RENAMED = {
+    "unit": "group",
+    "units": "groups",
+    "traits": "static",
+    "n_traits": "n_static",
+    "lasting": "persistent",
+}
+_IN = (
+    "rows",
+    "panel",
+    "residuals",
+    "measurements",
+    "mixture",
+    "step kriging",
+    "patch kriging",
+    "latent system",
+    "downscaling posterior",
+)
+
+
+def _from_1(name: str, state: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    renamed = _RENAMED if name in _IN else {}
+    if name == "kriged trend":
+        renamed = {"static": "static_columns", "traits": "static"}
+    return name, {renamed.get(key, key): part for key, part in state.items()}
+
+
+MIGRATIONS: dict[int, Migration] = {1: _from_1}
 
 
 def migrate(version: int, name: str, state: dict[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -10,7 +10,7 @@ from joblib import effective_n_jobs
 
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.core.errors import DataWarning
-from mlfusion.core.grid import Cut
+from mlfusion.core.raster.grid import Cut
 from mlfusion.models import FusionForecaster
 
 # Answers that calibrators remember by level.

@@ -2,22 +2,22 @@
 
 from typing import TYPE_CHECKING
 
-from mlfusion.core.lazy import on_first_use
+from mlfusion.core.runtime.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from mlfusion.core.splitters import (
+    from mlfusion.core.data.splitters import (
         LeaveOneSensorOut,
         RollingOrigin,
         SensorAndFuture,
         SensorFolds,
         SpatialBlocks,
     )
-    from mlfusion.validation.comparison import Comparison, compare
-    from mlfusion.validation.penalty import PenaltyChoice, choose_penalty
-    from mlfusion.validation.quality import drop_flagged, flag_readings
-    from mlfusion.validation.settings import Settings, read_settings, write_settings
-    from mlfusion.validation.sweeps import Sweep, sweep
-    from mlfusion.validation.upscaling import Upscaling, upscale
+    from mlfusion.validation.comparison.models import Comparison, compare
+    from mlfusion.validation.inspection.quality import drop_flagged, flag_readings
+    from mlfusion.validation.tuning.penalty import PenaltyChoice, choose_penalty
+    from mlfusion.validation.tuning.settings import Settings, read_settings, write_settings
+    from mlfusion.validation.tuning.sweeps import Sweep, sweep
+    from mlfusion.validation.upscaling.upscale import Upscaling, upscale
 
 __all__ = [
     "Comparison",
@@ -42,12 +42,12 @@ __all__ = [
 
 # The commands screen their readings, and refuse bad ones, without waiting for the models.
 _HOMES = (
-    "validation.quality",
-    "core.splitters",
-    "validation.settings",
-    "validation.comparison",
-    "validation.upscaling",
-    "validation.penalty",
-    "validation.sweeps",
+    "validation.inspection.quality",
+    "core.data.splitters",
+    "validation.tuning.settings",
+    "validation.comparison.models",
+    "validation.upscaling.upscale",
+    "validation.tuning.penalty",
+    "validation.tuning.sweeps",
 )
 __getattr__, __dir__ = on_first_use(__name__, __all__, _HOMES)

@@ -6,7 +6,7 @@ import pytest
 
 from mlfusion import DataWarning, __version__
 from mlfusion.cli.terminal import terminal
-from mlfusion.core.progress import track
+from mlfusion.core.runtime.progress import track
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["fuse", "--help"]])

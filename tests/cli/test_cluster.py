@@ -10,8 +10,8 @@ import xarray as xr
 from joblib import effective_n_jobs
 
 from mlfusion import DataWarning, InputError, read_grid
-from mlfusion.core import cluster
-from mlfusion.models import mapping
+from mlfusion.core.runtime import cluster
+from mlfusion.models.mapping import plan as mapping
 
 distributed = pytest.importorskip("distributed")
 

@@ -8,10 +8,12 @@ import rasterio
 import xarray as xr
 
 from mlfusion import load, read_grid, save, write_grid
-from mlfusion.core import periods
-from mlfusion.core.raster import with_crs
-from mlfusion.io import lattice, raster_cells, tiling
-from mlfusion.models import IDWRegressor, mapping
+from mlfusion.core.raster.labelled import with_crs
+from mlfusion.core.time import periods
+from mlfusion.io.maps import lattice, tiling
+from mlfusion.io.rasters import cells as raster_cells
+from mlfusion.models import IDWRegressor
+from mlfusion.models.mapping import plan as mapping
 
 PREDICT = "predict model.mlf --like dem.nc"
 DAYS = "2022-03-02/2022-03-04"

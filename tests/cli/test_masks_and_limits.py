@@ -7,8 +7,9 @@ from numpy.testing import assert_array_equal
 from pyproj import Transformer
 
 from mlfusion import read_grid, write_grid
-from mlfusion.core.raster import with_crs
-from mlfusion.io import grid_reading, lattice
+from mlfusion.core.raster.labelled import with_crs
+from mlfusion.io.maps import lattice
+from mlfusion.io.rasters import variables as grid_reading
 
 FUSE = "fuse sensors.csv --crs EPSG:32633 --model idw --ignore clay --no-figure"
 

@@ -47,9 +47,9 @@ def test_coverage_at_new_sensors_with_lasting_offsets(guarantee, low, high):
     random = np.random.default_rng(0)
     covered = []
     for _ in range(400):
-        unit = np.repeat(np.arange(25), random.integers(5, 60, 25))
-        error = random.normal(size=25)[unit] + 0.3 * random.normal(size=len(unit))
-        bound = SensorScores.of(error, np.ones((len(unit), 2)), unit).multiplier(0.9, guarantee)
+        group = np.repeat(np.arange(25), random.integers(5, 60, 25))
+        error = random.normal(size=25)[group] + 0.3 * random.normal(size=len(group))
+        bound = SensorScores.of(error, np.ones((len(group), 2)), group).multiplier(0.9, guarantee)
         covered.append(np.mean(abs(random.normal(0, np.hypot(1, 0.3), 500)) <= bound))
     assert low < np.mean(covered) < high
 

@@ -12,8 +12,8 @@ from pyproj import CRS, Transformer
 from scipy.interpolate import RegularGridInterpolator
 
 from mlfusion.core.errors import InputError
-from mlfusion.core.grid import Grid
-from mlfusion.core.raster import normalise_raster, raster_crs, with_crs
+from mlfusion.core.raster.grid import Grid
+from mlfusion.core.raster.labelled import normalise_raster, raster_crs, with_crs
 
 NAN = np.nan
 WGS84 = CRS.from_epsg(4326)

@@ -5,14 +5,14 @@ from scipy.spatial.distance import cdist
 from sklearn.dummy import DummyRegressor
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
-from mlfusion.core.errors import InputError
-from mlfusion.core.splitters import (
+from mlfusion.core.data.splitters import (
     LeaveOneSensorOut,
     RollingOrigin,
     SensorAndFuture,
     SensorFolds,
     SpatialBlocks,
 )
+from mlfusion.core.errors import InputError
 
 BY_SENSOR = [LeaveOneSensorOut(), SensorFolds(4), SpatialBlocks(3)]
 BOTH = SensorAndFuture(SensorFolds(3), RollingOrigin(5, 2, 2))
@@ -33,10 +33,10 @@ def test_twin_probes_and_a_moved_sensor_stay_whole(cv, network):
     X.loc[(X.sensor == "s001") & (X.time > "2022-03-06"), "x"] += 9000
     twin = X[X.sensor == "s000"].assign(sensor="twin", x=lambda rows: rows.x + 0.3)
     X = pd.concat([X, twin])
-    unit = X.sensor.replace("twin", "s000")
+    group = X.sensor.replace("twin", "s000")
     tested = []
     for train, test in cv.split(X):
-        assert not set(unit.iloc[train]) & set(unit.iloc[test])
+        assert not set(group.iloc[train]) & set(group.iloc[test])
         assert len(train) + len(test) == len(X)
         tested += list(test)
     assert sorted(tested) == list(range(len(X)))

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlfusion.core.errors import InputError
-from mlfusion.core.timestamps import parse_times
+from mlfusion.core.time.timestamps import parse_times
 
 
 def assert_times(values, expected):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mlfusion import InputError, NumericalWarning
-from mlfusion.geostat.chains import run_chains, warn_unless_converged
+from mlfusion.geostat.mcmc import run_chains, warn_unless_converged
 
 
 def autoregression(random, persistence=0.7):

@@ -7,15 +7,15 @@ import pytest
 from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
-from mlfusion.geostat import block_kriging
-from mlfusion.geostat.block_kriging import BlockKriging
-from mlfusion.geostat.dense_kriging import GlobalKriging
-from mlfusion.geostat.local_kriging import LocalKriging, Neighbours
+from mlfusion.geostat.covariance.parameters import Parameters
+from mlfusion.geostat.covariance.reml import RestrictedLikelihood
+from mlfusion.geostat.kriging import block as block_kriging
+from mlfusion.geostat.kriging.block import BlockKriging
+from mlfusion.geostat.kriging.dense import GlobalKriging
+from mlfusion.geostat.kriging.local import LocalKriging, Neighbours
+from mlfusion.geostat.kriging.slopes import Slopes
 from mlfusion.geostat.observation import Footprints
-from mlfusion.geostat.parameters import Parameters
 from mlfusion.geostat.record import Record
-from mlfusion.geostat.reml import RestrictedLikelihood
-from mlfusion.geostat.slopes import Slopes
 from mlfusion.models import Covariance, SpaceTimeCovariance
 
 SPACE, TIME = Covariance("spherical", 1.0, 600.0), Covariance("exponential", 0.5, 3.0, 0.2)

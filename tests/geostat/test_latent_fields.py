@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.integrate import quad
 
 from mlfusion.geostat.banded import BandedCholesky
-from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance
 from mlfusion.geostat.latent.fields import ExactField, MeshField, ProjectedField
 from mlfusion.geostat.latent.laplace import Laplace
 from mlfusion.geostat.latent.precision import time_precision

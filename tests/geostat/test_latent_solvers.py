@@ -51,7 +51,7 @@ def build(kind="mesh"):
     basis = [*[weights[site]] * 3, np.ones((n, 1)), np.eye(9, 6)[site], random.normal(size=(n, 2))]
     system = System(
         spaces=[field, field, field, Shared(), Offsets(xy, np.arange(6)), Slopes(2)],
-        lasting=PARAMETERS.persistence == 1,
+        persistent=PARAMETERS.persistence == 1,
         basis=sparse.csr_array(np.hstack(basis)),
         value=random.normal(size=n),
         step=np.array([0, 1, 2, 5, 6, 7, 9])[line],

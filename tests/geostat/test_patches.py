@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mlfusion.core.frame import Frame
-from mlfusion.core.panel import Panel
-from mlfusion.geostat.pooled import PooledCovariance
-from mlfusion.geostat.stepwise import PatchKriging, StepKriging, krige_steps
+from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.panel import Panel
+from mlfusion.geostat.covariance.pooled import PooledCovariance
+from mlfusion.geostat.kriging.stepwise import PatchKriging, StepKriging, krige_steps
 
 COVARIANCE = PooledCovariance(6000, 0.05)
 

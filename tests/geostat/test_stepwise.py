@@ -4,19 +4,19 @@ import pytest
 from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
-from mlfusion.core.frame import Frame
-from mlfusion.core.panel import Panel, Targets
+from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.panel import Panel, Targets
+from mlfusion.geostat.covariance.ard import ARDCost, ARDCovariance, fit_ard
+from mlfusion.geostat.covariance.kernels import exponential
+from mlfusion.geostat.covariance.pooled import fit_pooled
+from mlfusion.geostat.covariance.pooled_likelihood import PooledLikelihood
 from mlfusion.geostat.inverse_distance import inverse_distance
-from mlfusion.geostat.kernels import exponential
-from mlfusion.geostat.likeness import LikenessCost, LikenessCovariance, fit_likeness
-from mlfusion.geostat.pooled import fit_pooled
-from mlfusion.geostat.pooled_likelihood import PooledLikelihood
-from mlfusion.geostat.stepwise import StepKriging
+from mlfusion.geostat.kriging.stepwise import StepKriging
 from mlfusion.geostat.twoway import split_effects
 from mlfusion.geostat.weighing import weigh
 
 NUGGETS = np.linspace(0.1, 0.5, 9)
-COVARIANCE = LikenessCovariance(3e3, 9e3, 0.4, 0.5, 0.6, np.array([0.7]), np.array([2.0]), NUGGETS)
+COVARIANCE = ARDCovariance(3e3, 9e3, 0.4, 0.5, 0.6, np.array([0.7]), np.array([2.0]), NUGGETS)
 
 
 @pytest.fixture(params=["a sensor moved", "none moved"])
@@ -32,7 +32,7 @@ def gappy(network, request):
 
 def others(rows, targets, i):
     same_step = (rows.step == targets.step[i]) & ~np.isnan(rows.value)
-    return rows[same_step & (rows.unit != targets.unit[i])]
+    return rows[same_step & (rows.group != targets.group[i])]
 
 
 def dense_kriging(known, target):
@@ -83,7 +83,7 @@ def test_inverse_distance_equals_a_loop(gappy, n_neighbors, training):
 def test_the_likelihoods_gradient_matches_finite_differences(n_steps):
     random = np.random.default_rng(0)
     values = np.where(random.random((n_steps, 12)) < 0.2, np.nan, random.normal(size=(n_steps, 12)))
-    cost = LikenessCost(random.random((12, 2)), values, random.random((12, 2)))
+    cost = ARDCost(random.random((12, 2)), values, random.random((12, 2)))
     logs = random.normal(size=len(cost.prior))
     numeric = approx_fprime(logs, lambda point: cost(point)[0], 1e-7)
     np.testing.assert_allclose(cost(logs)[1], numeric, atol=1e-5)
@@ -102,11 +102,11 @@ def test_the_likelihood_equals_the_dense_formula():
 
 def test_the_fit_finds_the_trait_that_matters_and_the_erratic_sensor():
     random = np.random.default_rng(0)
-    xy, traits = random.uniform(0, 1e4, (40, 2)), random.normal(size=(40, 2))
-    truth = LikenessCovariance(3e3, 1, 1, 0, 0, np.zeros(2), np.array([2.0, 0]), np.full(40, 0.1))
+    xy, static = random.uniform(0, 1e4, (40, 2)), random.normal(size=(40, 2))
+    truth = ARDCovariance(3e3, 1, 1, 0, 0, np.zeros(2), np.array([2.0, 0]), np.full(40, 0.1))
     truth.nugget[7] = 3
-    root = np.linalg.cholesky(truth.between(xy, xy, traits, traits) + np.diag(truth.nugget))
-    fitted = fit_likeness(xy, random.normal(size=(100, 40)) @ root.T, traits)
+    root = np.linalg.cholesky(truth.between(xy, xy, static, static) + np.diag(truth.nugget))
+    fitted = fit_ard(xy, random.normal(size=(100, 40)) @ root.T, static)
     assert fitted.relevance[0] > 20 * fitted.relevance[1]
     assert fitted.nugget[7] > 5 * np.median(fitted.nugget)
 

@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.vecchia.conditionals import last_entries
 from mlfusion.geostat.vecchia.likelihood import COEFFICIENT_PRECISION, Estimate, Likelihood
@@ -23,13 +23,13 @@ from mlfusion.geostat.vecchia.tree import Tree
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
 
 
-def measure(footprints, platform, step=0, unit=None):
+def measure(footprints, platform, step=0, group=None):
     n, nodes = len(footprints), footprints.nodes
-    traits = np.column_stack([np.sin(5 * nodes[:, 0]), nodes[:, 1] - 0.5])
-    design = np.column_stack([np.ones(n), footprints.weights @ traits[:, 0]])
-    unit = -1 - np.arange(n) if unit is None else unit
-    labels = np.broadcast_to(step, n), np.full(n, platform), unit
-    return Measurements(footprints, traits, *labels, design, np.full((n, 1), platform == 1.0))
+    static = np.column_stack([np.sin(5 * nodes[:, 0]), nodes[:, 1] - 0.5])
+    design = np.column_stack([np.ones(n), footprints.weights @ static[:, 0]])
+    group = -1 - np.arange(n) if group is None else group
+    labels = np.broadcast_to(step, n), np.full(n, platform), group
+    return Measurements(footprints, static, *labels, design, np.full((n, 1), platform == 1.0))
 
 
 def pixels(corners, side=0.25, per_side=2):
@@ -48,7 +48,7 @@ def dense(measured, m):
     nodes, H = measured.footprints.nodes, measured.footprints.weights.toarray()
     step, odds = (
         (H > 0).T @ measured.step,
-        np.exp(m.alpha[:, 0] + measured.traits @ m.alpha[:, 1:].T),
+        np.exp(m.alpha[:, 0] + measured.static @ m.alpha[:, 1:].T),
     )
     weights, C = odds / odds.sum(axis=1, keepdims=True), 0
     for w, (variance, reach, duration, a, b, smoothness) in zip(weights.T, m.shape, strict=True):
@@ -59,7 +59,7 @@ def dense(measured, m):
         C = C + np.outer(w, w) * matern(cdist(scaled, scaled))
     G, own = m.gains[measured.platform, None] * H, measured.platform == 0
     noise = np.where(measured.platform == TRUTH, 0, np.exp(m.noise)[measured.platform])
-    sensor = np.outer(own, own) & (measured.unit[:, None] == measured.unit)
+    sensor = np.outer(own, own) & (measured.group[:, None] == measured.group)
     return G @ C @ G.T + np.diag(noise) + np.exp(m.noise[-1]) * sensor
 
 
@@ -192,7 +192,7 @@ def test_nodes_average_to_an_error_free_pixel_and_a_useless_platform_changes_not
     predictor = Predictor.of(observed, value, 99)
     assert predictor.moments(nodes, [estimate])[0].mean() == pytest.approx(value[-1], abs=1e-5)
 
-    sensors = measure(observed.footprints[:24], 0, observed.step[:24], observed.unit[:24])
+    sensors = measure(observed.footprints[:24], 0, observed.step[:24], observed.group[:24])
     alone = Predictor.of(sensors, value[:24], 99).moments(nodes, [estimate])
     assert (predictor.moments(nodes, [estimate])[1] < alone[1]).all()
     m.noise[1] = 30

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.io import read_grid
-from mlfusion.io.grids import open_grids
+from mlfusion.io.rasters.reader import open_grids
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 

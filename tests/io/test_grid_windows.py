@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mlfusion import InputError, read_grid, write_grid
-from mlfusion.core.raster import with_crs
-from mlfusion.io import grid_reading
-from mlfusion.io.grid_windows import Window
-from mlfusion.io.grids import covering, open_grids
+from mlfusion.core.raster.labelled import with_crs
+from mlfusion.io.rasters import variables as grid_reading
+from mlfusion.io.rasters.reader import covering, open_grids
+from mlfusion.io.rasters.windows import Window
 from mlfusion.models import KrigingRegressor
 
 

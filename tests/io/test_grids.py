@@ -11,10 +11,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.grid import Grid
-from mlfusion.core.raster import normalise_raster, raster_crs
+from mlfusion.core.raster.grid import Grid
+from mlfusion.core.raster.labelled import normalise_raster, raster_crs
 from mlfusion.io import read_grid, write_grid
-from mlfusion.io.grids import open_grids
+from mlfusion.io.rasters.reader import open_grids
 
 NAN = np.nan
 AXES = {"lat": [50.0, 51.0], "lon": [4.0, 5.0]}

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS
 
 from mlfusion.core.errors import InputError
-from mlfusion.core.raster import raster_crs, with_crs
+from mlfusion.core.raster.labelled import raster_crs, with_crs
 from mlfusion.io import read_grid, write_grid
 
 LOCAL = "+proj=aeqd +lat_0=-33 +lon_0=-71 +datum=WGS84"

@@ -1,7 +1,7 @@
 import pytest
 
 from mlfusion import InputError
-from mlfusion.io.tables import read_places
+from mlfusion.io.tables.reader import read_places
 
 
 def test_a_category_stays_text_when_its_levels_here_look_like_numbers(tmp_path):

@@ -6,7 +6,7 @@ from matplotlib.path import Path
 from pyproj import CRS
 
 from mlfusion import DataWarning, InputError
-from mlfusion.core.crs import reproject
+from mlfusion.core.data.crs import reproject
 from mlfusion.io.polygons import read_polygons
 
 

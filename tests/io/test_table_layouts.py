@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from mlfusion import DataWarning, InputError, read_sensors
-from mlfusion.core.frame import Frame
-from mlfusion.io import table_limits
+from mlfusion.core.data.frame import Frame
+from mlfusion.io.tables import limits as table_limits
 
 STATIONS = pd.DataFrame(
     {"sensor": ["007", "1E5"], "x": [146.31, 146.4], "y": [-35.25, -35.1], "height": [12.5, 87]}
@@ -183,7 +183,7 @@ def test_probes_within_the_radius_become_one_unit():
     probes = pd.DataFrame({"sensor": list("abcd"), "x": [0, 8, 16, 900], "y": 500, "value": 1})
     for radius, units in ((None, [0, 1, 2, 3]), (10, [0, 0, 0, 1])):
         table = read(probes, site_radius=radius, crs="metres")
-        assert Frame.fit(table, None, "metres")[1].unit.tolist() == units
+        assert Frame.fit(table, None, "metres")[1].group.tolist() == units
     assert table["x"].tolist() == [8, 8, 8, 900]
     across = probes.assign(x=[179.99996, -179.99996, 179.9, 179], y=0)
     assert read(across, site_radius=10, crs="EPSG:4326")["x"].nunique() == 3

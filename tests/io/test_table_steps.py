@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlfusion import DataWarning, InputError, read_sensors
-from mlfusion.core.frame import Frame
-from mlfusion.io.grids import open_grids
+from mlfusion.core.data.frame import Frame
+from mlfusion.io.rasters.reader import open_grids
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 

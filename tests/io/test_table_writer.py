@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from mlfusion.core.errors import InputError
-from mlfusion.io.table_writer import TABLE_SUFFIXES, write_table
-from mlfusion.io.tables import read_places, read_sensors
+from mlfusion.io.tables.reader import read_places, read_sensors
+from mlfusion.io.tables.writer import TABLE_SUFFIXES, write_table
 
 
 def written_rows(table, folder):

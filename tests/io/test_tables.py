@@ -7,7 +7,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.io.tables import read_places, read_sensors
+from mlfusion.io.tables.reader import read_places, read_sensors
 
 CLEAN = """sensor,time,x,y,value,elevation,soil
 007,2024-01-02,146.31,-35.25,0.125,1234.5,Sandy loam

@@ -3,8 +3,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from mlfusion import FusionRegressor
-from mlfusion.core.folds import deal_units
-from mlfusion.core.frame import Frame
+from mlfusion.core.data.folds import assign_folds
+from mlfusion.core.data.frame import Frame
 from mlfusion.models import IDWRegressor
 from mlfusion.models.area import Area
 from mlfusion.models.matching import matched_folds
@@ -25,8 +25,8 @@ def test_only_a_clustered_network_gets_folds_as_far_away_as_its_map():
     even, clustered = (
         Frame.fit(table(xy), xy[:, 0], "metres")[1] for xy in (lattice, clusters(random))
     )
-    assert matched_folds(even, deal_units(even.unit, 10, 0)) is None
-    far = matched_folds(clustered, deal_units(clustered.unit, 10, 0))
+    assert matched_folds(even, assign_folds(even.group, 10, 0)) is None
+    far = matched_folds(clustered, assign_folds(clustered.group, 10, 0))
     gaps = [KDTree(clustered.xy[far != k]).query(clustered.xy[far == k])[0] for k in set(far)]
     assert np.concatenate(gaps).mean() > 1000
 
@@ -52,7 +52,9 @@ def test_a_new_combination_is_outside_and_a_strange_useless_covariate_is_not():
     a = random.normal(size=200)
     X = table(random.uniform(0, 1e4, (200, 2)), a=a, b=a + random.normal(0, 0.1, 200), c=a[::-1])
     frame, rows = Frame.fit(X, a, "metres")
-    area = Area(rows, rows.unit % 5, ["a", "b", "c"], lambda new: new.column("a") + new.column("b"))
+    area = Area(
+        rows, rows.group % 5, ["a", "b", "c"], lambda new: new.column("a") + new.column("b")
+    )
     places = table(np.full((3, 2), 5e3), a=[0, 1, 0], b=[0, -1, 0], c=[0, 0, 50])
     assert area.holds(frame.rows(places, ["a", "b", "c"])).tolist() == [True, False, True]
 

@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict
 from sklearn.utils import estimator_checks
 
 from mlfusion import CalibrationWarning, DataWarning, InputError
-from mlfusion.models import tiles
+from mlfusion.models.mapping import tiles
 from mlfusion.models.registry import MODELS
 
 # scikit-learn's other checks fit to bare arrays, which have no place or time, or compare

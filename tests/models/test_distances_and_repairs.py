@@ -9,7 +9,7 @@ from sklearn.dummy import DummyRegressor
 from mlfusion import NumericalWarning
 from mlfusion.conformal import MapieCalibrator, SpaceTimeCalibrator, mapie_methods
 from mlfusion.features import KNNField, KrigedField
-from mlfusion.geostat.dense_kriging import clip_variance
+from mlfusion.geostat.kriging.dense import clip_variance
 from mlfusion.models import Covariance, KrigingRegressor, TreeRegressor
 
 

@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 
 from mlfusion import InputError, NumericalWarning
-from mlfusion.models import DownscalingRegressor, tiles
+from mlfusion.models import DownscalingRegressor
+from mlfusion.models.mapping import tiles
 from mlfusion.validation import compare
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")

@@ -5,10 +5,10 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from mlfusion import DataWarning, FusionRegressor, InputError
-from mlfusion.core.frame import Frame
+from mlfusion.core.data.frame import Frame
 from mlfusion.models import IDWRegressor
-from mlfusion.models.blend import blend_weights
-from mlfusion.models.trend import KrigedTrend
+from mlfusion.models.fusion.stacking import blend_weights
+from mlfusion.models.fusion.trend import KrigedTrend
 
 
 def rmse(model, X, y, new):
@@ -43,8 +43,8 @@ def test_calibration_errors_come_from_models_that_never_saw_the_sensor(network):
     guesses = []
     for shift in (0, 1000):
         rows = Frame.fit(X.assign(clay=X["clay"] + shift * own), y + shift * own, None)[1]
-        held, guess, _ = model._cross_fit(rows, [rows.unit % 3])
-        guesses.append(guess.members[held.unit == rows.unit[own][0]])
+        held, guess, _ = model._cross_fit(rows, [rows.group % 3])
+        guesses.append(guess.members[held.group == rows.group[own][0]])
     np.testing.assert_array_equal(*guesses)
 
 

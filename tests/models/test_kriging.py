@@ -7,15 +7,10 @@ from scipy.spatial.distance import cdist
 
 from mlfusion import InputError
 from mlfusion.conformal.registry import make_calibrator
-from mlfusion.geostat import spacetime
-from mlfusion.models import (
-    Covariance,
-    KrigingRegressor,
-    SpaceTimeCovariance,
-    estimate_variogram,
-    kriging,
-    variogram,
-)
+from mlfusion.geostat.covariance import spacetime
+from mlfusion.models import Covariance, KrigingRegressor, SpaceTimeCovariance, estimate_variogram
+from mlfusion.models.kriging import regressor as kriging
+from mlfusion.models.kriging import variogram
 from mlfusion.report import plot_variogram
 
 TRUTH = SpaceTimeCovariance(

@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 from mlfusion import DataWarning, InputError
 from mlfusion.conformal.registry import make_calibrator
-from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance
 from mlfusion.models import LatentFieldRegressor, SPDERegressor
-from mlfusion.validation.trial import without_each_grid
+from mlfusion.validation.comparison.trial import without_each_grid
 
 AXES = {"y": np.arange(500.0, 4000, 1000), "x": np.arange(500.0, 6000, 1000)}
 

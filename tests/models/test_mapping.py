@@ -7,8 +7,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from mlfusion.features import GridCells
-from mlfusion.io.lattice import Lattice
-from mlfusion.models import IDWRegressor, mapping
+from mlfusion.io.maps.lattice import Lattice
+from mlfusion.models import IDWRegressor
+from mlfusion.models.mapping import plan as mapping
 
 
 def test_the_size_of_a_block_changes_nothing(network, monkeypatch):

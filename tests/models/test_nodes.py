@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 from mlfusion import InputError
-from mlfusion.core.frame import Frame
+from mlfusion.core.data.frame import Frame
 from mlfusion.datasets import simulate_catchment
 from mlfusion.models import FusionRegressor, TreeRegressor
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.nodes import with_nodes
+from mlfusion.models.fusion.nodes import with_nodes
 
 QUICK = {"n_folds": 2, "n_estimators": 40, "learning_rate": 0.2, "max_nodes": 4000, "n_jobs": 1}
 MODELS = [TreeRegressor, FusionRegressor]
@@ -32,7 +32,7 @@ def sharp(site):
 
 def nodes_of(X, y, crs, grids, observed, budget, known=(), seed=0):
     frame, rows = Frame.fit(X, y, crs)
-    covariates = Covariates.settle(frame, rows, grids, known)
+    covariates = Covariates.resolve(frame, rows, grids, known)
     return with_nodes(covariates.attach(rows), covariates, observed, budget, seed)
 
 
@@ -102,7 +102,7 @@ def test_a_folds_nodes_and_gain_never_see_its_sensors(site, table, model):
     guesses = []
     for shift in (0, 1000):
         fitted.fit(X, y + shift * (X["sensor"] == "S01"))
-        held, guess, _ = fitted._cross_fit(fitted.readings_, [fitted.readings_.labelled.unit % 3])
+        held, guess, _ = fitted._cross_fit(fitted.readings_, [fitted.readings_.labelled.group % 3])
         guesses.append(guess.members[(held.native == X.loc[0, ["x", "y"]].to_numpy()).all(axis=1)])
     assert len(guesses[0]) == 12
     np.testing.assert_allclose(*guesses)

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from mlfusion.conformal import GlobalCalibrator
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.geostat.averaging import Averaging
+from mlfusion.geostat.kriging.averaging import Averaging
 from mlfusion.models import IDWRegressor
 
 CORNER = np.array([500_000, 5_000_000])

@@ -11,7 +11,7 @@ from pyproj import Transformer
 from sklearn.base import clone
 
 from mlfusion.core.errors import DataWarning, InputError, NumericalWarning
-from mlfusion.core.raster import with_crs
+from mlfusion.core.raster.labelled import with_crs
 from mlfusion.geostat.car.lattice import Lattice
 from mlfusion.products.car import CARBlender
 

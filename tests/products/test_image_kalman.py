@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.errors import NumericalWarning
-from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance
 from mlfusion.products.temporal import kalman
 from mlfusion.products.temporal.fitting import fit_drift, fit_walk
 from mlfusion.products.temporal.kalman import Smoother, Walk

@@ -10,7 +10,7 @@ from mlfusion.core.errors import InputError
 from mlfusion.models import IDWRegressor
 from mlfusion.report import write_report
 from mlfusion.report.verdict import verdict
-from mlfusion.validation.comparison import compare
+from mlfusion.validation.comparison.models import compare
 
 
 @pytest.fixture(scope="module")

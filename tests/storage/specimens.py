@@ -17,9 +17,9 @@ import pandas as pd
 from sklearn.base import clone
 
 from mlfusion import FusionForecaster, FusionRegressor, conformal, load, save
-from mlfusion.core import splitters
-from mlfusion.core.grid import Cut, Grid
-from mlfusion.geostat import patches, stepwise
+from mlfusion.core.data import splitters
+from mlfusion.core.raster.grid import Cut, Grid
+from mlfusion.geostat.kriging import patches, stepwise
 from mlfusion.models import IDWRegressor, KrigingRegressor, SPDERegressor
 from mlfusion.models.registry import MODELS
 from mlfusion.storage.graph import Writer

@@ -8,7 +8,7 @@ import pytest
 from sklearn.base import clone
 
 from mlfusion import DataWarning, FusionForecaster, FusionRegressor, InputError, save
-from mlfusion.core.grid import Grid
+from mlfusion.core.raster.grid import Grid
 from mlfusion.datasets import simulate_catchment
 from mlfusion.models import IDWRegressor, LatentFieldRegressor
 from mlfusion.models.registry import MODELS

@@ -6,12 +6,12 @@ from sklearn.dummy import DummyRegressor
 from sklearn.model_selection import KFold, cross_val_predict
 
 from mlfusion.conformal.registry import make_calibrator
+from mlfusion.core.data.splitters import LeaveOneSensorOut, SensorFolds
 from mlfusion.core.errors import InputError
-from mlfusion.core.splitters import LeaveOneSensorOut, SensorFolds
 from mlfusion.models import IDWRegressor, TreeRegressor
-from mlfusion.validation.bootstrap import SensorBootstrap
-from mlfusion.validation.comparison import compare
-from mlfusion.validation.hydrology import field_scores, least_wet
+from mlfusion.validation.comparison.bootstrap import SensorBootstrap
+from mlfusion.validation.comparison.hydrology import field_scores, least_wet
+from mlfusion.validation.comparison.models import compare
 
 IDW = IDWRegressor(n_folds=2)
 TREES = {"n_folds": 2, "n_estimators": 30, "learning_rate": 0.3, "crs": "EPSG:32633"}
@@ -100,9 +100,9 @@ def test_one_sensor_is_refused(network):
 
 
 def test_limits_hold_when_errors_last_at_each_sensor():
-    random, unit = np.random.default_rng(0), np.arange(10).repeat(30)
-    bootstrap = SensorBootstrap(unit, 0)
-    errors = random.normal(size=(600, 10))[:, unit] + random.normal(size=(600, 300))
+    random, group = np.random.default_rng(0), np.arange(10).repeat(30)
+    bootstrap = SensorBootstrap(group, 0)
+    errors = random.normal(size=(600, 10))[:, group] + random.normal(size=(600, 300))
     limits = pd.DataFrame([bootstrap.limits(bootstrap.means(row)) for row in errors])
     assert 0.92 < limits.eval("lower < 0 < upper").mean() < 0.98
 

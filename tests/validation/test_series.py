@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from mlfusion.core.steps import TimeAxis
-from mlfusion.validation import series
+from mlfusion.core.time.steps import TimeAxis
+from mlfusion.validation.inspection import series
 
 LAGS = range(-10, 11)
 

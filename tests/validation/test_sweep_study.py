@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 from optuna.distributions import FloatDistribution
 
+from mlfusion.core.data.frame import Frame
 from mlfusion.core.digests import digest_rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.frame import Frame
-from mlfusion.validation import sweep_study
-from mlfusion.validation.sweep_study import (
+from mlfusion.validation.tuning import study as sweep_study
+from mlfusion.validation.tuning.study import (
     Search,
     best_trial,
     open_storage,
@@ -23,7 +23,7 @@ STALLING = """
 import sys, time
 from pathlib import Path
 from optuna.distributions import FloatDistribution
-from mlfusion.validation.sweep_study import Search, open_storage, run_trials
+from mlfusion.validation.tuning.study import Search, open_storage, run_trials
 
 started = []
 

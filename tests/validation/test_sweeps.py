@@ -9,12 +9,12 @@ import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from mlfusion.core.data.frame import Frame
 from mlfusion.core.errors import InputError
-from mlfusion.core.frame import Frame
 from mlfusion.models import IDWRegressor, TreeRegressor
 from mlfusion.validation import read_settings, sweep
-from mlfusion.validation.sweep_searches import bandwidth_range
-from mlfusion.validation.tuning_sample import judge, verdict
+from mlfusion.validation.tuning.sample import judge, verdict
+from mlfusion.validation.tuning.searches import bandwidth_range
 
 pytestmark = pytest.mark.filterwarnings("ignore::mlfusion.core.errors.CalibrationWarning")
 

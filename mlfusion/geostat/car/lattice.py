@@ -12,7 +12,7 @@ import numpy as np
 from scipy.fft import dctn, idctn
 
 from mlfusion.core.arrays import Floats
-from mlfusion.geostat.kernels import compiled
+from mlfusion.geostat.covariance.kernels import compiled
 
 # Every variance of the standardised model has the prior InvGamma(1, PRIOR_SCALE).
 PRIOR_SCALE = 0.01

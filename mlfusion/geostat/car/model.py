@@ -15,7 +15,7 @@ from mlfusion.core.arrays import Floats
 from mlfusion.geostat.car.lattice import PRIOR_SCALE, SLOPE_VARIANCE, Lattice, Layer
 from mlfusion.geostat.car.scene import Scene
 from mlfusion.geostat.car.sweeps import fine_precision
-from mlfusion.geostat.kernels import compiled
+from mlfusion.geostat.covariance.kernels import compiled
 
 # The priors of both gains are centred here. That of the fine gain has variance 1, and so lies
 # three standard deviations above zero, as published.

@@ -11,7 +11,7 @@ from mlfusion.core.arrays import Floats
 from mlfusion.geostat.car.model import Model
 from mlfusion.geostat.car.sampler import sample
 from mlfusion.geostat.car.scene import Scene
-from mlfusion.geostat.chains import Chains, check_lengths, run_chains
+from mlfusion.geostat.mcmc import Chains, check_lengths, run_chains
 
 _KEPT = 1000  # draws of all chains, since each holds every cell
 _FEWEST_KEPT = 50  # of each chain

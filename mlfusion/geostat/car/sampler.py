@@ -13,7 +13,7 @@ from mlfusion.geostat.car.lattice import PRIOR_SCALE, Layer, draw_variance
 from mlfusion.geostat.car.model import BLOCK_SHAPE, VARIANCES, Model, State
 from mlfusion.geostat.car.moves import Moves
 from mlfusion.geostat.car.sweeps import block_means, draw_cells, shift_patches
-from mlfusion.geostat.chains import Draw
+from mlfusion.geostat.mcmc import Draw
 
 # The sides of the patches that are shifted, in cells: one group an iteration, in turn.
 _SIDES = ((1, 4), (2, 8), (3, 16))

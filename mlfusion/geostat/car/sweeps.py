@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.geostat.kernels import compiled
+from mlfusion.geostat.covariance.kernels import compiled
 
 
 @compiled

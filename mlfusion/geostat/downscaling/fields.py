@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats
+from mlfusion.geostat.covariance.kernels import compiled
 from mlfusion.geostat.downscaling.sites import Evidence
-from mlfusion.geostat.kernels import compiled
 
 _JITTER = 1e-9
 

@@ -11,7 +11,6 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from mlfusion.core.errors import InputError
-from mlfusion.geostat.chains import Chains, run_chains
 from mlfusion.geostat.downscaling.bases import Basis, Curves
 from mlfusion.geostat.downscaling.fields import Space
 from mlfusion.geostat.downscaling.posterior import Posterior, Scaling, summarise_curves
@@ -24,6 +23,7 @@ from mlfusion.geostat.downscaling.settings import (
     MOST_SITES,
     DownscalingSettings,
 )
+from mlfusion.geostat.mcmc import Chains, run_chains
 
 _KEPT_DRAWS, _FIELD_DRAWS = 250, 100
 _RENEWAL_WARMUP = 30
@@ -102,20 +102,24 @@ def _summarise(
     some = np.moveaxis(some - some.mean(axis=0) + fields.mean(axis=0), 0, -1).copy()
     precisions = np.median(states.pooled("precisions"), axis=0)
     curves = summarise_curves(states.pooled("curves"), basis.width)
-    lasting = states.pooled("lasting").mean(axis=0).clip(0, 1)
-    return Posterior(basis, space, scaling, data.bands, data.xy, precisions, lasting, some, *curves)
+    persistent = states.pooled("persistent").mean(axis=0).clip(0, 1)
+    return Posterior(
+        basis, space, scaling, data.bands, data.xy, precisions, persistent, some, *curves
+    )
 
 
 def _deviations(states: Chains, posterior: Posterior) -> Chains:
     own, other = posterior.scaling.spreads
-    units = dict(zip(SHARED, (own, own / (other or 1), own, other), strict=True))
-    units = {f"{name} sd": unit for name, unit in units.items()}
-    for name, bands, unit in zip(
+    groups = dict(zip(SHARED, (own, own / (other or 1), own, other), strict=True))
+    groups = {f"{name} sd": group for name, group in groups.items()}
+    for name, bands, group in zip(
         ("noise", "product noise"), posterior.bands, (own, other), strict=True
     ):
-        units |= {f"{name} sd" + f" at {band}" * (len(bands) > 1): unit for band in bands}
+        groups |= {f"{name} sd" + f" at {band}" * (len(bands) > 1): group for band in bands}
     deviations = states.draws["precisions"] ** -0.5
-    return Chains({name: unit * deviations[..., k] for k, (name, unit) in enumerate(units.items())})
+    return Chains(
+        {name: group * deviations[..., k] for k, (name, group) in enumerate(groups.items())}
+    )
 
 
 def _check_sites(data: Data) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlfusion.core.arrays import Floats
-from mlfusion.core.sites import same_sites
+from mlfusion.core.data.sites import same_sites
 from mlfusion.geostat.downscaling.bases import Basis
 from mlfusion.geostat.downscaling.fields import Space
 from mlfusion.geostat.downscaling.sampler import Data, noise_precisions
@@ -71,7 +71,7 @@ class Posterior:
     bands: tuple[Floats, Floats]
     xy: Floats
     precisions: Floats
-    lasting: Floats
+    persistent: Floats
     fields: Floats
     curves: Floats
     curve_bands: Floats
@@ -138,7 +138,7 @@ class Posterior:
         # The prior takes the functions as independent, so a place's lasting error would average
         # out between overlapping splines, and the interval would be too narrow.
         if not self.basis.time.period:
-            common = self.lasting[0] * doubt.mean(axis=1) + self.lasting[1] / p[2]
+            common = self.persistent[0] * doubt.mean(axis=1) + self.persistent[1] / p[2]
             bands[:, :, 1:] += (common * ~accurate[0].any(axis=(1, 2)))[:, None, None]
         return both[:, ::2], bands
 

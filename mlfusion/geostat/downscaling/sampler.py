@@ -91,8 +91,8 @@ class Sampler:
                     random, [fields[:, :r], fields[:, r:], parts[2] * stretch[2], d], c
                 )
             slope, link = 1 + tilt, p[2]
-            lasting = np.array([_lasting(fields[:, :r].T), _lasting(c - offset - slope * d)])
-            yield {"precisions": p, "fields": fields, "curves": c, "lasting": lasting}
+            persistent = np.array([_lasting(fields[:, :r].T), _lasting(c - offset - slope * d)])
+            yield {"precisions": p, "fields": fields, "curves": c, "persistent": persistent}
 
     def _precisions(self, random: np.random.Generator, terms: list[Floats], c: Floats) -> Floats:
         """Draw the precisions of the `SHARED` terms, of which the last is d, and of the noise."""

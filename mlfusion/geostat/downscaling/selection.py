@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.errors import InputError
-from mlfusion.core.folds import deal_units
-from mlfusion.core.progress import track
+from mlfusion.core.runtime.progress import track
 from mlfusion.geostat.downscaling.bases import Basis, Curves
 from mlfusion.geostat.downscaling.fields import Space
 from mlfusion.geostat.downscaling.sampler import Data, Sampler
@@ -66,7 +66,7 @@ class Search:
         form = self._best([form._replace(n_basis=size) for size in sizes], times, "times")
         if len(np.unique(self.data.accurate.site)) < 3:
             return form
-        sites = deal_units(self.data.accurate.site, _FOLDS, self.seed)
+        sites = assign_folds(self.data.accurate.site, _FOLDS, self.seed)
         form = self._best([form._replace(decay=decay) for decay in decays], sites, "sites")
         return self._best([form._replace(n_knots=count) for count in knots], sites, "sites")
 

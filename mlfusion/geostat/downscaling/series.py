@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers, Mask, Times
-from mlfusion.core.grid import Grid, Located
+from mlfusion.core.raster.grid import Grid, Located
+from mlfusion.geostat.covariance.kernels import compiled
 from mlfusion.geostat.downscaling.bases import Basis
-from mlfusion.geostat.kernels import compiled
 
 
 class Series(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 from mlfusion.core.errors import InputError
 from mlfusion.core.settings import check_count
-from mlfusion.geostat.chains import check_lengths
+from mlfusion.geostat.mcmc import check_lengths
 
 MOST_BASIS = 1000
 MOST_KNOTS = 500

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.geostat.kernels import compiled
+from mlfusion.geostat.covariance.kernels import compiled
 
 # The precision matrices (n, m, width) and linear terms (n, m) that a sensor's values give.
 Evidence = tuple[Floats, Floats]

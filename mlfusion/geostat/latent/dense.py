@@ -72,7 +72,7 @@ class DenseSolver(Solver):
             self._chain(result, b, by_spatial @ operator)
             by_rows = (basis @ covariance * by_spatial.T).sum(axis=1)
             np.add.at(result.loading[:, b], system.platform, 2 * by_rows)
-            if not system.lasting[b]:
+            if not system.persistent[b]:
                 spatial = operator @ (operator @ covariance).T
                 slope = self._decay(b, system.step, slope=True)
                 result.persistence[b] = (by_matrix * spatial * slope).sum()

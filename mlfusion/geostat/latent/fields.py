@@ -10,7 +10,7 @@ from scipy.special import k0
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import InputError
 from mlfusion.geostat.banded import BandedCholesky, inverse_root
-from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance
 from mlfusion.geostat.latent.spaces import Places, Space
 from mlfusion.geostat.mesh import Mesh
 from mlfusion.geostat.observation import Footprints

@@ -142,7 +142,7 @@ class KalmanSolver(Solver):
                 by_persistence += by_decay * decay_slope(self._persistence, gap)
         for b, block in enumerate(map(system.block, range(len(system.spaces)))):
             self._chain(result, b, by_prior[block, block] / 2)
-        result.persistence[:] = np.bincount(system.effect, by_persistence) * ~system.lasting
+        result.persistence[:] = np.bincount(system.effect, by_persistence) * ~system.persistent
         np.add.at(result.loading, system.platform, by_loading)
         np.add.at(result.noise, system.platform, by_noise * self.parameters.noise[system.platform])
         return sum(map(_log_density, updates)), result

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import NumericalWarning
-from mlfusion.core.progress import track
+from mlfusion.core.runtime.progress import track
 from mlfusion.geostat.latent.priors import Hyperparameters
 from mlfusion.geostat.latent.system import Solver, System
 

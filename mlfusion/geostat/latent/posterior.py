@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
-from mlfusion.core.progress import track
+from mlfusion.core.runtime.progress import track
 from mlfusion.geostat.latent.spaces import Places
 from mlfusion.geostat.latent.system import Solver
 

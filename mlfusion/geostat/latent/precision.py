@@ -35,7 +35,7 @@ class Unknowns:
     def __init__(self, system: System, steps: Integers) -> None:
         self.steps = steps
         meshed = np.array([isinstance(space, MeshField) for space in system.spaces])
-        depth = np.where(system.lasting, 1, len(steps))[system.effect]
+        depth = np.where(system.persistent, 1, len(steps))[system.effect]
         vertex = np.arange(len(depth)) - np.searchsorted(system.effect, system.effect)
         self.meshed = meshed[system.effect]
         order = np.lexsort((vertex, ~self.meshed))
@@ -88,7 +88,7 @@ class SparseSolver(Solver):
             starts = part.indptr[:-1][np.diff(part.indptr) > 0]
             ends = [pick.reduceat(part.indices, starts) for pick in (np.maximum, np.minimum)]
             width = max(width, int((ends[0] - ends[1]).max(initial=0)))
-        depth = int(np.where(system.lasting[fields], 1, n_steps).sum())
+        depth = int(np.where(system.persistent[fields], 1, n_steps).sum())
         return depth * len(mesh), depth * width
 
     @classmethod
@@ -118,7 +118,7 @@ class SparseSolver(Solver):
         return self.parameters.noise[self.system.platform] ** 2
 
     def _in_time(self, b: int, nudge: float = 0) -> Floats:
-        steps = self.steps[:1] if self.system.lasting[b] else self.steps
+        steps = self.steps[:1] if self.system.persistent[b] else self.steps
         return time_precision(steps, self.parameters.persistence[b] + nudge)
 
     def _embed(self, b: int, in_time: Floats, in_space: sparse.csr_array) -> sparse.csr_array:
@@ -211,7 +211,7 @@ class SparseSolver(Solver):
             change = self._embed(b, in_time, space.precision(more) - space.precision(less))
             log_det = len(in_time) * (space.log_det(more) - space.log_det(less))
             result.range[b] = (log_det - expected(change)) / (2 * (more - less))
-            if not system.lasting[b]:
+            if not system.persistent[b]:
                 slope = (self._in_time(b, _NUDGE) - self._in_time(b, -_NUDGE)) / (2 * _NUDGE)
                 log_det = space.size * np.trace(np.linalg.solve(in_time, slope))
                 change = self._embed(b, slope, space.precision(reach))

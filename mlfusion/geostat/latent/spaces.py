@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.sites import SITE_RADIUS
+from mlfusion.core.data.sites import SITE_RADIUS
 
 
 class Places(NamedTuple):

@@ -57,7 +57,7 @@ class System:
     """
 
     spaces: Sequence[Space]
-    lasting: Mask
+    persistent: Mask
     basis: sparse.csr_array
     value: Floats
     step: Integers

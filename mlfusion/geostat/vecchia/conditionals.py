@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.geostat.kernels import compiled
+from mlfusion.geostat.covariance.kernels import compiled
 from mlfusion.geostat.vecchia.pairs import PairCovariances
 
 # Pairs in one block, counted with their repeats.

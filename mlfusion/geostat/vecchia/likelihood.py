@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.parallel import run_threads
-from mlfusion.core.progress import reporting
+from mlfusion.core.runtime.parallel import run_threads
+from mlfusion.core.runtime.progress import reporting
 from mlfusion.geostat.vecchia.conditionals import Conditionals, blocks_of, last_entries
 from mlfusion.geostat.vecchia.measurements import Measurements
 from mlfusion.geostat.vecchia.mixture import Mixture

@@ -36,10 +36,10 @@ class Measurements:
     """
 
     footprints: Footprints
-    traits: Floats
+    static: Floats
     step: Integers
     platform: Integers
-    unit: Integers
+    group: Integers
     design: Floats
     bias: Floats
 
@@ -49,7 +49,7 @@ class Measurements:
     @classmethod
     def join(cls, parts: Sequence[Measurements]) -> Measurements:
         """Put measurements end to end."""
-        names = ("traits", "step", "platform", "unit", "design", "bias")
+        names = ("static", "step", "platform", "group", "design", "bias")
         columns = [np.concatenate([getattr(part, name) for part in parts]) for name in names]
         return cls(Footprints.join([part.footprints for part in parts]), *columns)
 

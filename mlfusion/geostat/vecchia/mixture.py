@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
 from mlfusion.core.arrays import Floats
-from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance
 
 # The columns of `Mixture.shape`: logarithms, but for the two of anisotropy.
 VARIANCE, RANGE, DURATION, ALONG_AXES, ALONG_DIAGONALS, SMOOTHNESS = range(N_SHAPE := 6)
@@ -35,14 +35,14 @@ class Mixture:
 
     vector: Floats
     n_components: int
-    n_traits: int
+    n_static: int
     n_platforms: int
 
     @classmethod
-    def filled(cls, value: float, n_components: int, n_traits: int, n_platforms: int) -> Mixture:
+    def filled(cls, value: float, n_components: int, n_static: int, n_platforms: int) -> Mixture:
         """Return a vector of the right length, to be set through the properties."""
-        size = n_components * (N_SHAPE + n_traits + 1) + 2 * n_platforms + 1
-        return cls(np.full(size, float(value)), n_components, n_traits, n_platforms)
+        size = n_components * (N_SHAPE + n_static + 1) + 2 * n_platforms + 1
+        return cls(np.full(size, float(value)), n_components, n_static, n_platforms)
 
     def like(self, vector: Floats) -> Mixture:
         """Return the same layout with other values."""
@@ -74,9 +74,9 @@ class Mixture:
         """The platforms' gains, and last that of the truth."""
         return np.append(self.gain, 1.0)
 
-    def weights(self, traits: Floats) -> Floats:
+    def weights(self, static: Floats) -> Floats:
         """Return the components' weights, with shape (n, M), for traits of shape (n, n_traits)."""
-        return softmax(self.alpha[:, 0] + traits @ self.alpha[:, 1:].T, axis=1)
+        return softmax(self.alpha[:, 0] + static @ self.alpha[:, 1:].T, axis=1)
 
     def components(self) -> list[Covariance]:
         """Return the components as covariances of distance, between their longest and shortest."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.geostat.kernels import compiled
+from mlfusion.geostat.covariance.kernels import compiled
 from mlfusion.geostat.vecchia.measurements import Measurements
 from mlfusion.geostat.vecchia.mixture import (
     ALONG_AXES,
@@ -43,8 +43,8 @@ class PairCovariances:
         self, measurements: Measurements, mixture: Mixture, free: Integers | None = None
     ) -> None:
         shares, nodes = measurements.footprints.weights, measurements.footprints.nodes
-        traits = measurements.traits.take(shares.indices, axis=0)
-        weights = np.ascontiguousarray(mixture.weights(traits))
+        static = measurements.static.take(shares.indices, axis=0)
+        weights = np.ascontiguousarray(mixture.weights(static))
         a, b = mixture.shape[:, ALONG_AXES], mixture.shape[:, ALONG_DIAGONALS]
         variance, reach, duration = np.exp(mixture.shape[:, [VARIANCE, RANGE, DURATION]].T)
         shape = np.column_stack([variance, reach**-2, duration**-2, a, b, np.sqrt(1 + a**2 + b**2)])
@@ -55,8 +55,8 @@ class PairCovariances:
             nodes.take(shares.indices, axis=0),
             weights,
             weights * shares.data[:, None],
-            np.ascontiguousarray(traits),
-            np.column_stack([measurements.step, measurements.platform, measurements.unit]),
+            np.ascontiguousarray(static),
+            np.column_stack([measurements.step, measurements.platform, measurements.group]),
             shape,
             mixture.tables(bool(smooth)),
             mixture.gains,
@@ -83,7 +83,7 @@ def _covariances(
     nodes: Floats,
     weights: Floats,
     shares: Floats,
-    traits: Floats,
+    static: Floats,
     labels: Integers,
     shape: Floats,
     tables: Floats,
@@ -92,7 +92,7 @@ def _covariances(
     least: float,
 ) -> tuple[Floats, Floats]:
     values, slopes = np.empty(len(first)), np.empty((len(first), len(free)))
-    n_components, width, n_platforms = len(shape), traits.shape[1] + 1, len(gain) - 1
+    n_components, width, n_platforms = len(shape), static.shape[1] + 1, len(gain) - 1
     at_alpha = N_SHAPE * n_components
     at_gain = at_alpha + width * n_components
     # `whole` is laid out as the mixture's vector. `held` has each node's part of each component.
@@ -173,7 +173,7 @@ def _covariances(
                 pull = both * (held[p, c] - weights[node, c] * total)
                 whole[at_alpha + width * c] += pull
                 for k in range(1, width):
-                    whole[at_alpha + width * c + k] += pull * traits[node, k - 1]
+                    whole[at_alpha + width * c + k] += pull * static[node, k - 1]
         whole[at_gain + own] += gain[labels[j, 1]] * field
         whole[at_gain + labels[j, 1]] += gain[own] * field
         if raised > 1:

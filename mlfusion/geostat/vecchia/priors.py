@@ -86,14 +86,14 @@ class Family:
     diameter: float
     is_series: bool
     has_offsets: bool
-    n_traits: int
+    n_static: int
     gain: Floats
     has_gain: Mask
     smoothness: float | None
 
     def prior(self, n_components: int, is_driven: bool, is_anisotropic: bool) -> Prior:
         """Return the prior of one mixture, whose weights follow the traits if `is_driven`."""
-        mean, width = (Mixture.filled(0, n_components, self.n_traits, len(self.gain)) for _ in "mw")
+        mean, width = (Mixture.filled(0, n_components, self.n_static, len(self.gain)) for _ in "mw")
         mean.shape[:, VARIANCE], width.shape[:, VARIANCE] = np.log(0.7 * n_components), 2.5
         mean.shape[:, RANGE], width.shape[:, RANGE] = np.log(self.diameter / 4), 2.0
         mean.shape[:, DURATION], width.shape[:, DURATION] = np.log(10), 2.5 * self.is_series
@@ -112,10 +112,10 @@ class Family:
 def grown(mixture: Mixture, diameter: float) -> Mixture:
     """Return a first guess with one component more, by splitting the largest in two scales."""
     count = mixture.n_components
-    weight = mixture.weights(np.zeros((1, mixture.n_traits)))[0]
+    weight = mixture.weights(np.zeros((1, mixture.n_static)))[0]
     variance = np.exp(mixture.shape[:, VARIANCE]) * weight**2
     split = int(variance.argmax())
-    result = Mixture.filled(0, count + 1, mixture.n_traits, mixture.n_platforms)
+    result = Mixture.filled(0, count + 1, mixture.n_static, mixture.n_platforms)
     result.gain[:], result.noise[:] = mixture.gain, mixture.noise
     for new, old in ((result.shape, mixture.shape), (result.alpha, mixture.alpha)):
         new[:] = np.vstack([old, old[split]])
@@ -123,6 +123,6 @@ def grown(mixture: Mixture, diameter: float) -> Mixture:
     result.shape[-1, [RANGE, DURATION]] += 1.5
     result.shape[-1, RANGE] = min(result.shape[-1, RANGE], np.log(2 * diameter))
     variance[split] /= 2
-    weight = result.weights(np.zeros((1, mixture.n_traits)))[0]
+    weight = result.weights(np.zeros((1, mixture.n_static)))[0]
     result.shape[:, VARIANCE] = np.log(np.append(variance, variance[split]) / weight**2)
     return result

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlfusion.core.arrays import Floats
-from mlfusion.geostat.chains import Draw
+from mlfusion.geostat.mcmc import Draw
 from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood
 from mlfusion.geostat.vecchia.scoring import Fit
 

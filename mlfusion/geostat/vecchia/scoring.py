@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlfusion.core.arrays import Floats
-from mlfusion.core.progress import track
+from mlfusion.core.runtime.progress import track
 from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood
 from mlfusion.geostat.vecchia.mixture import Mixture
 from mlfusion.geostat.vecchia.priors import Family, Prior, grown
@@ -110,8 +110,8 @@ def choose(
     best, kind = fit(1, False, bool(anisotropy), None)
     for count in range(2, (n_components or MOST_COMPONENTS) + 1):
         start = grown(best.estimate.mixture, family.diameter)
-        larger = fit(count, family.n_traits > 0, kind.anisotropy, start)
-        if n_components is None and family.n_traits and not kind.covariates:
+        larger = fit(count, family.n_static > 0, kind.anisotropy, start)
+        if n_components is None and family.n_static and not kind.covariates:
             plain = fit(count, False, kind.anisotropy, start)
             larger = larger if larger[1].bic < plain[1].bic - _EVIDENCE else plain
         if n_components is None and larger[1].bic >= kind.bic - _EVIDENCE:

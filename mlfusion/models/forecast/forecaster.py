@@ -15,17 +15,17 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level
-from mlfusion.core.bounds import checked_bounds
+from mlfusion.core.data.bounds import checked_bounds
+from mlfusion.core.data.frame import Frame, coordinates
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
-from mlfusion.core.frame import Frame, coordinates
-from mlfusion.core.progress import reporting, track
 from mlfusion.core.provenance import describe_inputs, describe_model
-from mlfusion.io.lattice import lattice_around
-from mlfusion.io.tiling import TiledMap
+from mlfusion.core.runtime.progress import reporting, track
+from mlfusion.io.maps.lattice import lattice_around
+from mlfusion.io.maps.tiling import TiledMap
 from mlfusion.models.base import PointModel, check_readings
 from mlfusion.models.forecast.run import Run, step_of
-from mlfusion.models.mapping import draw_map, plan_map
+from mlfusion.models.mapping.plan import draw_map, plan_map
 from mlfusion.models.newer import checked_table, joined_grids, read_rows
 
 _RESULTS = ["prediction", "lower", "upper", "supported"]

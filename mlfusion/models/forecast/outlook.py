@@ -13,8 +13,8 @@ from sklearn.base import clone
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal import SpaceTimeCalibrator
 from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.rows import Rows
 from mlfusion.features.history import shifted
 from mlfusion.models.forecast.record import Record
 

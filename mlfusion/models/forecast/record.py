@@ -11,8 +11,8 @@ from sklearn.base import clone
 
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.panel import Panel
-from mlfusion.core.rows import Rows
+from mlfusion.core.data.panel import Panel
+from mlfusion.core.data.rows import Rows
 from mlfusion.features.gaps import carry_forward
 from mlfusion.features.history import history_features, shifted
 

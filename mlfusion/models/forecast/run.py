@@ -13,20 +13,20 @@ from sklearn.base import clone
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.arrays import Floats, Mask
-from mlfusion.core.bounds import checked_bounds
+from mlfusion.core.data.bounds import checked_bounds
+from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.frame import Frame
-from mlfusion.core.periods import select_steps
-from mlfusion.core.rows import Rows
-from mlfusion.core.timestamps import parse_times
+from mlfusion.core.time.periods import select_steps
+from mlfusion.core.time.timestamps import parse_times
 from mlfusion.features.gaps import count_steps
-from mlfusion.io.grid_windows import Window
-from mlfusion.io.grids import open_grids
+from mlfusion.io.rasters.reader import open_grids
+from mlfusion.io.rasters.windows import Window
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.forecast.outlook import Outlook, Recipe, as_series
 from mlfusion.models.forecast.unmonitored import ForecastMap
-from mlfusion.models.fusion import FusionRegressor
-from mlfusion.models.maps import check_mappable
+from mlfusion.models.fusion.estimator import FusionRegressor
+from mlfusion.models.mapping.methods import check_mappable
 
 MOST_HORIZON = 1000
 _MAP_STEPS = 120  # of history for the map of the origin
@@ -62,7 +62,7 @@ class Run:
         past = past[past.step >= first]
         self.times = select_steps(past.axis.start(origin + 1 + np.arange(settings.horizon)), past)
         self.grids = open_grids(settings.grids, Window.of(past))
-        covariates = Covariates.settle(self.frame, past, self.grids, self.frame.levels)
+        covariates = Covariates.resolve(self.frame, past, self.grids, self.frame.levels)
         self.static = self._static(past)
 
         # Of the later rows, only those at the places of the past can lend anything.

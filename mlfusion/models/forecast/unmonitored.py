@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Floats
+from mlfusion.core.data.folds import assign_folds
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.folds import deal_units
-from mlfusion.core.parallel import run_threads
-from mlfusion.core.rows import Rows
+from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.features.history import shifted
 from mlfusion.models.base import Interval
-from mlfusion.models.calibration import Calibration, Guess, Head
 from mlfusion.models.forecast.outlook import Outlook
 from mlfusion.models.forecast.record import Record
-from mlfusion.models.surroundings import Surroundings
+from mlfusion.models.fusion.calibration import Calibration, Guess, Head
+from mlfusion.models.fusion.neighbourhood import Surroundings
 
 _FOLDS = 5
 # Before any evidence: today's map plus the change, and the sensors' forecasts interpolated.
@@ -61,7 +61,7 @@ class ForecastMap:
             lead: ForecastField(record, forecasts, lead)
             for lead, forecasts in outlook.forecasts.items()
         }
-        self.fold = deal_units(record.panel.units, _FOLDS, model.seed_)
+        self.fold = assign_folds(record.panel.groups, _FOLDS, model.seed_)
         self.today = self._held_out_map()
         folds = run_threads(self._hold_out, range(self.fold.max() + 1), model.n_jobs, "Forecasting")
         self.calibrations = {

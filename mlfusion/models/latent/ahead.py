@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Integers
+from mlfusion.core.data.frame import coordinates
 from mlfusion.core.errors import InputError
-from mlfusion.core.frame import coordinates
 from mlfusion.core.settings import check_count
+from mlfusion.models.applicability import Support
 from mlfusion.models.base import PointModel
-from mlfusion.models.support import Support
 
 
 def forecast_table(

@@ -13,14 +13,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.rows import Rows
 from mlfusion.core.settings import check_count
 from mlfusion.geostat.latent import posterior
 from mlfusion.geostat.latent.laplace import choose_windows, fit_laplace
 from mlfusion.geostat.latent.spaces import Offsets, Places
 from mlfusion.geostat.latent.system import Solver, System
 from mlfusion.geostat.observation import Footprints
+from mlfusion.models.applicability import Support, has_enough_sensors
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.gaps import MOST_UNSEEN, gap_variance
 from mlfusion.models.latent.ahead import forecast_table
@@ -29,7 +30,6 @@ from mlfusion.models.latent.layout import FIELD, FieldMaker, Layout, Recipe, Sca
 from mlfusion.models.latent.reach import Nearest, spacing
 from mlfusion.models.latent.sources import Source
 from mlfusion.models.latent.tables import left_out_table, parameter_table
-from mlfusion.models.support import Support, has_enough_sensors
 
 # Guessed seconds for one gradient of the likelihood, and for all draws' passes over the record.
 _GRADIENT_SECONDS = 0.03
@@ -76,7 +76,7 @@ class LatentModel(PointModel):
         )
         self._infer(self._lay_out(rows, sources, references).solvers)
         read = rows.labelled
-        self.n_sensors_ = len(np.unique(read.unit))
+        self.n_sensors_ = len(np.unique(read.group))
         self.support_ = Support(read, spacing(read)[read.places[1]], self.effects_.names)
 
     def _renew(self, rows: Rows) -> None:
@@ -91,7 +91,9 @@ class LatentModel(PointModel):
             raise InputError(f"The model needs values in column {empty[0]!r}, which has none.")
         plan = self._lay_out(rows, sources, fitted.references, fitted.scales)
         system = self.layout_.system
-        if self.layout_.effects != fitted.effects or any(system.lasting != fitted.system.lasting):
+        if self.layout_.effects != fitted.effects or any(
+            system.persistent != fitted.system.persistent
+        ):
             raise InputError(
                 "The readings or a covariate now change with time and did not at the fit, or the "
                 "reverse, so the model has no parameters for them. Fit again."
@@ -110,7 +112,7 @@ class LatentModel(PointModel):
         diameter = float(np.hypot(*np.ptp(footprints.nodes, axis=0))) or _LONE_SITE_DIAMETER
         plan, read = self._plan(footprints, diameter), rows.labelled
         sites = read[read.places[0]]
-        sensor = np.unique(sites.unit, return_inverse=True)[1]
+        sensor = np.unique(sites.group, return_inverse=True)[1]
         recipe = Recipe(
             diameter=diameter,
             ranges=plan.ranges,
@@ -223,7 +225,7 @@ class LatentModel(PointModel):
         rows = self.readings_.labelled
         (x, y), time = rows.native.T, {"time": rows.time} if self.frame_.timed else {}
         table = pd.DataFrame({"x": x, "y": y, **time, "value": rows.value})
-        return table.join(left_out_table(self.layout_, self.solvers_[0], rows.value, rows.unit))
+        return table.join(left_out_table(self.layout_, self.solvers_[0], rows.value, rows.group))
 
     def forecast(
         self, at: pd.DataFrame, horizon: int = 1, confidence_level: float = 0.9

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Floats, Mask
-from mlfusion.core.rows import Rows
+from mlfusion.core.data.rows import Rows
+from mlfusion.models.fusion.neighbourhood import Surroundings
 from mlfusion.models.gaps import fill_gaps
-from mlfusion.models.surroundings import Surroundings
 
 
 class FixedEffects:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.rows import Rows
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.latent.effects import FixedEffects
 from mlfusion.models.latent.layout import Scale

@@ -145,17 +145,19 @@ class _Parts:
         self.spaces: list[Space] = []
         self.bases: list[sparse.csr_array] = []
         self.loadings: list[Floats] = []
-        self.lasting: list[bool] = []
+        self.persistent: list[bool] = []
         self.members: list[Hyperparameter] = []
         self.series = np.ptp(np.concatenate([s.step for s in sources if not s.timeless])) > 0
 
-    def add(self, name: str, space: Space, bases: dict[int, Any], seen: Any, lasting: bool) -> int:
+    def add(
+        self, name: str, space: Space, bases: dict[int, Any], seen: Any, persistent: bool
+    ) -> int:
         """Add an effect with the weights of some sources, and the platforms that see it."""
         blocks = [bases.get(k, (len(s.value), space.size)) for k, s in enumerate(self.sources)]
         self.bases.append(sparse.vstack(list(map(sparse.csr_array, blocks)), format="csr"))
         self.spaces.append(space)
         self.loadings.append(np.asarray(seen, dtype=float))
-        self.lasting.append(lasting)
+        self.persistent.append(persistent)
         self.effects[name] = len(self.spaces) - 1
         return len(self.spaces) - 1
 
@@ -173,7 +175,7 @@ class _Parts:
         """Add a variable's mean, field and level. The response sees those of every covariate."""
         own, responds = self.variable == name, self.variable == "value"
         seen = own | responds
-        lasting = any(s.timeless for s in self.sources if s.variable == name)
+        persistent = any(s.timeless for s in self.sources if s.variable == name)
         self.add(f"{name}: mean", Shared(), self.ones(own), own, True)
 
         viewers = {k: s for k, s in enumerate(self.sources) if seen[k + 1]}
@@ -183,13 +185,13 @@ class _Parts:
             k: weights[number[s.footprint]]
             for (k, s), number in zip(viewers.items(), numbers, strict=True)
         }
-        moving = {"field": self.add(f"{name}: field", space, bases, seen, lasting)}
+        moving = {"field": self.add(f"{name}: field", space, bases, seen, persistent)}
         self.fit(f"{name}: field range", "range", moving["field"], self.recipe.diameter / 3)
-        if self.series and self.recipe.shared_level and not lasting:
+        if self.series and self.recipe.shared_level and not persistent:
             moving["level"] = self.add(f"{name}: level", Shared(), self.ones(seen), seen, False)
         for part, b in moving.items():
             self.fit(f"{name}: {part} sd", "sd", b, 0.5, scale.spread)
-            if self.series and not lasting:
+            if self.series and not persistent:
                 self.fit(f"{name}: {part} persistence", "persistence", b, 0.7)
         if name == "value":
             if self.series and self.recipe.lasting_field:
@@ -228,11 +230,13 @@ class _Parts:
         timeless = np.repeat([source.timeless for source in self.sources], counts)
         step = np.concatenate([source.step for source in self.sources])
         basis = sparse.hstack(self.bases, format="csr")
-        whole = System(self.spaces, np.array(self.lasting), basis, value, step, platform, timeless)
+        whole = System(
+            self.spaces, np.array(self.persistent), basis, value, step, platform, timeless
+        )
         return whole.during(np.unique(step[~timeless]))
 
     def hyperparameters(self) -> Hyperparameters:
-        sd, persistence = np.full(len(self.spaces), _VAGUE), np.array(self.lasting, dtype=float)
+        sd, persistence = np.full(len(self.spaces), _VAGUE), np.array(self.persistent, dtype=float)
         noise = (np.arange(len(self.variable)) != FIELD).astype(float)
         base = Parameters(sd, np.ones(len(sd)), persistence, np.column_stack(self.loadings), noise)
         for member in self.members:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats
-from mlfusion.core.rows import Rows
+from mlfusion.core.data.rows import Rows
 from mlfusion.models.latent.sources import Source
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 from pyproj import CRS
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.crs import reproject
+from mlfusion.core.data.crs import reproject
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.grid import Grid, cell_edges
-from mlfusion.core.rows import Rows
+from mlfusion.core.raster.grid import Grid, cell_edges
 from mlfusion.geostat.observation import Footprints
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.latent.effects import FixedEffects
@@ -165,7 +165,7 @@ def node_rows(like: Rows, xy: Floats, step: Integers) -> Rows:
         covariates=pd.DataFrame(index=pd.RangeIndex(len(xy))),
         value=nowhere * np.nan,
         site=nowhere,
-        unit=nowhere,
+        group=nowhere,
     )
 
 

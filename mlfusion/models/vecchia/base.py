@@ -15,28 +15,28 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from mlfusion.core.arrays import Floats
+from mlfusion.core.data.panel import MOST_SITES
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.sites import same_sites
 from mlfusion.core.errors import InputError, NumericalWarning
-from mlfusion.core.panel import MOST_SITES
-from mlfusion.core.rows import Rows
 from mlfusion.core.settings import check_count
-from mlfusion.core.sites import same_sites
-from mlfusion.geostat.chains import Chains, check_lengths, run_chains, warn_unless_converged
 from mlfusion.geostat.latent.posterior import mixture_quantile
+from mlfusion.geostat.mcmc import Chains, check_lengths, run_chains, warn_unless_converged
 from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood
 from mlfusion.geostat.vecchia.measurements import Measurements
 from mlfusion.geostat.vecchia.ordering import ORDERINGS
 from mlfusion.geostat.vecchia.prediction import Predictor
 from mlfusion.geostat.vecchia.sampling import metropolis
 from mlfusion.geostat.vecchia.scoring import MOST_COMPONENTS
+from mlfusion.models.applicability import Support, has_enough_sensors
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.gaps import MOST_UNSEEN, gap_variance
 from mlfusion.models.latent.effects import FixedEffects
 from mlfusion.models.latent.gathering import observed_variables
 from mlfusion.models.latent.reach import Nearest, spacing
 from mlfusion.models.latent.sources import Source
-from mlfusion.models.support import Support, has_enough_sensors
 from mlfusion.models.vecchia import fitting, tables
-from mlfusion.models.vecchia.platforms import are_names, gather, listed, settle
+from mlfusion.models.vecchia.platforms import are_names, gather, listed, resolve
 from mlfusion.models.vecchia.view import View
 
 _MOST_NEIGHBORS = 200
@@ -75,14 +75,14 @@ class VecchiaModel(PointModel):
         effects = FixedEffects(read, [name for name in self.covariates_.known if name not in names])
         sources = gather(names, rows, self.covariates_, effects, self.nodes_per_side)
         bounds = self.bounds_ if self.logit else None
-        platforms = settle(sources, listed(self.unbiased), self.bias or {}, self.gain, bounds)
+        platforms = resolve(sources, listed(self.unbiased), self.bias or {}, self.gain, bounds)
         drivers = list(effects.numbers) if self.drivers is None else listed(self.drivers)
         self.view_ = view = View(platforms, effects, drivers, read)
         self._condition(sources, rows)
-        traits = self.predictor_.observed.traits
-        view.limits = np.array([traits.min(axis=0), traits.max(axis=0)])
+        static = self.predictor_.observed.static
+        view.limits = np.array([static.min(axis=0), static.max(axis=0)])
         view.check_biases(self.predictor_.observed)
-        self.n_sensors_ = len(np.unique(read.unit))
+        self.n_sensors_ = len(np.unique(read.group))
         self.support_ = Support(read, spacing(read)[read.places[1]], effects.names)
         # On matrices this small, the threads of BLAS only get in each other's way.
         with threadpool_limits(1, "blas"):
@@ -157,8 +157,8 @@ class VecchiaModel(PointModel):
             rows = effects.interpolated(rows, read)
         first, place = rows.places
         site = same_sites(rows.xy[first], read.xy[sites])[place]
-        unit = np.where(site < 0, -1 - place, read.unit[sites][site])
-        return self.view_.points(rows, platform, unit)
+        group = np.where(site < 0, -1 - place, read.group[sites][site])
+        return self.view_.points(rows, platform, group)
 
     def _gap_variance(self, rows: Rows, platform: int) -> Floats:
         """Return the standardised variance that the rows' missing covariates add."""

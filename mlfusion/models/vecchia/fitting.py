@@ -29,14 +29,14 @@ def family_of(
 ) -> Family:
     """Read off the data what every mixture for them shares."""
     observed = predictor.observed
-    units = observed.unit[observed.platform == 0]
+    groups = observed.group[observed.platform == 0]
     gain = np.ones(len(has_gain))
     for number in np.flatnonzero(has_gain).tolist():
         gain[number] = _direction(predictor, number, is_unbiased[observed.platform])
     is_series = bool(np.ptp(observed.step))
-    has_offsets = is_series and len(np.unique(units)) < len(units)
-    n_traits = observed.traits.shape[1]
-    return Family(observed.diameter, is_series, has_offsets, n_traits, gain, has_gain, smoothness)
+    has_offsets = is_series and len(np.unique(groups)) < len(groups)
+    n_static = observed.static.shape[1]
+    return Family(observed.diameter, is_series, has_offsets, n_static, gain, has_gain, smoothness)
 
 
 def _direction(predictor: Predictor, number: int, trusted: Mask) -> float:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from mlfusion.core.arrays import Floats
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.rows import Rows
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.latent.effects import FixedEffects
 from mlfusion.models.latent.gathering import check_observer
@@ -113,7 +113,7 @@ def _nearest_pixels(source: Source) -> Source:
     return replace(source, **parts)
 
 
-def settle(
+def resolve(
     sources: Sequence[Source],
     unbiased: Sequence[str],
     bias: Mapping[str, Any],

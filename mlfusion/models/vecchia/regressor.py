@@ -14,19 +14,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.grid import Grid
-from mlfusion.core.rows import Rows
+from mlfusion.core.raster.grid import Grid
 from mlfusion.core.settings import check_count
-from mlfusion.geostat.chains import Chains
+from mlfusion.geostat.mcmc import Chains
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.vecchia.measurements import Measurements
-from mlfusion.io.lattice import Lattice, lattice_around
+from mlfusion.io.maps.lattice import Lattice, lattice_around
 from mlfusion.models.base import Interval
 from mlfusion.models.latent.ahead import forecast_table
 from mlfusion.models.latent.sources import pixel_corners
-from mlfusion.models.mapping import draw_map, plan_map
-from mlfusion.models.maps import check_mappable
+from mlfusion.models.mapping.methods import check_mappable
+from mlfusion.models.mapping.plan import draw_map, plan_map
 from mlfusion.models.vecchia import tables
 from mlfusion.models.vecchia.base import Measure, VecchiaModel
 from mlfusion.models.vecchia.platforms import Platform
@@ -160,7 +160,7 @@ class VecchiaRegressor(VecchiaModel):
             raise InputError("distances must be metres, from 0 up. Give at least one, or None.")
         mixtures = [mode, *map(mode.like, vectors)]
         return tables.covariate_effects(
-            self.view_, observed.traits, mixtures, lags, confidence_level
+            self.view_, observed.static, mixtures, lags, confidence_level
         )
 
     def predict_as(

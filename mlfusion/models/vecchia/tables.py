@@ -52,7 +52,7 @@ def parameters(
 
 def _components(view: View, free: Mixture, mixture: Mixture) -> dict[str, float]:
     named: dict[str, float] = {}
-    weights = mixture.weights(np.zeros((1, mixture.n_traits)))[0]
+    weights = mixture.weights(np.zeros((1, mixture.n_static)))[0]
     for k, (own, is_free) in enumerate(zip(mixture.shape, free.shape, strict=True)):
         lines = {
             "sd": view.truth.scale.spread * weights[k] * np.exp(own[VARIANCE] / 2),
@@ -79,7 +79,7 @@ def unwrapped(draws: pd.DataFrame, centre: pd.Series) -> pd.DataFrame:
 
 
 def covariate_effects(
-    view: View, traits: Floats, mixtures: Sequence[Mixture], distance: Floats, level: float
+    view: View, static: Floats, mixtures: Sequence[Mixture], distance: Floats, level: float
 ) -> pd.DataFrame:
     """Compare each driver's low and high values with its mean. Later mixtures are draws."""
     parts = np.array([[own(np.append(0, distance)) for own in m.components()] for m in mixtures])
@@ -88,11 +88,11 @@ def covariate_effects(
         weights = np.array([mixture.weights(at[None])[0] for mixture in mixtures])
         return np.einsum("dm,dmh->dh", weights**2, parts)
 
-    usual, tables = covariance(traits.mean(axis=0)), []
+    usual, tables = covariance(static.mean(axis=0)), []
     for k, name in enumerate(view.drivers):
         for percentile in _PERCENTILES:
-            at = traits.mean(axis=0)
-            at[k] = np.percentile(traits[:, k], percentile)
+            at = static.mean(axis=0)
+            at[k] = np.percentile(static[:, k], percentile)
             own = covariance(at)
             table = {"covariate": name, "percentile": percentile, "distance": distance}
             for label, values in {

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.rows import Rows
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements
 from mlfusion.models.covariates import Covariates
@@ -92,13 +92,13 @@ class View:
                 )
             else:
                 own = self.effects.filled(rows[~np.isnan(rows.column(source.name))])
-                parts.append(self.points(own, number, own.unit))
+                parts.append(self.points(own, number, own.group))
             values.append(platform.standardise(source.value))
         return Measurements.join(parts), np.concatenate(values)
 
-    def points(self, rows: Rows, platform: int, unit: Integers) -> Measurements:
+    def points(self, rows: Rows, platform: int, group: Integers) -> Measurements:
         """Measure the field at rows."""
-        return self._measure(Footprints.points(rows.xy), rows, rows.step, platform, unit)
+        return self._measure(Footprints.points(rows.xy), rows, rows.step, platform, group)
 
     def pixels(
         self, nodes: Floats, step: Integers, platform: int, like: Rows, covariates: Covariates
@@ -107,20 +107,22 @@ class View:
         places = node_rows(like, nodes.reshape(-1, 2), np.repeat(step, nodes.shape[1]))
         grids = {name: g for name, g in covariates.grids.items() if name in self.effects.names}
         places = replace(covariates, grids=grids).attach(places)
-        unit = -1 - np.arange(len(step))
-        return self._measure(Footprints.of_nodes(nodes), places, step, platform, unit)
+        group = -1 - np.arange(len(step))
+        return self._measure(Footprints.of_nodes(nodes), places, step, platform, group)
 
     def _measure(
-        self, footprints: Footprints, nodes: Rows, step: Integers, platform: int, unit: Integers
+        self, footprints: Footprints, nodes: Rows, step: Integers, platform: int, group: Integers
     ) -> Measurements:
         at_nodes, labels = self.effects(nodes), self.effects.labels
         every = np.hstack([at_nodes, (nodes.xy - self.centre) / self.spread])
-        traits = every[:, [[*labels, *_PLACE].index(name) for name in self.drivers]]
+        static = every[:, [[*labels, *_PLACE].index(name) for name in self.drivers]]
         design = np.column_stack([np.ones(len(step)), footprints.weights @ at_nodes])
         bias = design[:, [0 if n is None else 1 + labels.index(n) for _, n in self.bias_terms]]
         bias = bias * [number == platform for number, _ in self.bias_terms]
         number = np.full(len(step), platform)
-        return Measurements(footprints, traits.clip(*self.limits), step, number, unit, design, bias)
+        return Measurements(
+            footprints, static.clip(*self.limits), step, number, group, design, bias
+        )
 
     def check_biases(self, observed: Measurements) -> None:
         """Refuse a term of a bias that the field's mean and the other terms could stand in for."""

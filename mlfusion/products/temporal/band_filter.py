@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Mask
-from mlfusion.core.progress import track
+from mlfusion.core.runtime.progress import track
 from mlfusion.products.temporal.change import fine_change
 from mlfusion.products.temporal.fitting import fit_drift, fit_walk
 from mlfusion.products.temporal.kalman import Smoother

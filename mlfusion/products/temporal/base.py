@@ -14,9 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.progress import track
+from mlfusion.core.runtime.progress import track
 from mlfusion.core.settings import check_count
-from mlfusion.io.grids import GridSources
+from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.rasters import as_map, check_map, paired_bands, wanted_times
 from mlfusion.products.temporal.series import Series, of_images
 from mlfusion.products.temporal.window import Window

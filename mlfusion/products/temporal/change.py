@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mlfusion.core.arrays import Floats, Integers, distinct
-from mlfusion.geostat.kernels import compiled
+from mlfusion.geostat.covariance.kernels import compiled
 from mlfusion.products.temporal.series import Series
 from mlfusion.products.temporal.window import Window
 

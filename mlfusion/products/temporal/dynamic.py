@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.io.grids import GridSources
+from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.temporal.band_filter import BandFilter
 from mlfusion.products.temporal.base import ImageBlender
 from mlfusion.products.temporal.fitting import FEWEST_STEPS

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from mlfusion.core.arrays import Floats, Mask
-from mlfusion.geostat.covariance import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance
 from mlfusion.products.temporal.kalman import Walk
 
 FEWEST_STEPS = 3  # between images, for a drift

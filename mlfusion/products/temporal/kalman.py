@@ -16,9 +16,9 @@ from scipy.fft import dctn, idctn
 
 from mlfusion.core.arrays import Floats, Mask, distinct
 from mlfusion.core.errors import NumericalWarning
-from mlfusion.core.progress import track
-from mlfusion.geostat.covariance import Covariance
-from mlfusion.geostat.kernels import compiled
+from mlfusion.core.runtime.progress import track
+from mlfusion.geostat.covariance.kernels import compiled
+from mlfusion.geostat.covariance.stationary import Covariance
 
 _TOLERANCE = 1e-4
 _MOST_ITERATIONS = 300

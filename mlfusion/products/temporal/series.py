@@ -10,7 +10,7 @@ import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers, Mask, Times
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.grid import Grid
+from mlfusion.core.raster.grid import Grid
 from mlfusion.products.rasters import layers_at, locate_cells, missing_everywhere
 
 _DAY = np.timedelta64(1, "D")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers, distinct
-from mlfusion.geostat.kernels import compiled
+from mlfusion.geostat.covariance.kernels import compiled
 from mlfusion.products.temporal.base import WindowBlender, weigh_sides
 from mlfusion.products.temporal.series import Series
 

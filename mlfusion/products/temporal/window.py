@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from mlfusion.core.arrays import Floats, Mask
-from mlfusion.core.parallel import run_threads
+from mlfusion.core.runtime.parallel import run_threads
 
 _LANES = 16  # a window's rows are padded to a multiple, so that their loop is all vectorised
 _BATCH = 20_000  # cells

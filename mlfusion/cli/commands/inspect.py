@@ -1,0 +1,80 @@
+"""``mlfusion inspect``: see what the files hold, before any model is fitted."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mlfusion.cli import options
+from mlfusion.cli.options import option
+from mlfusion.cli.sensors import Sensors, reads_sensors
+from mlfusion.cli.terminal import terminal
+
+Page = Annotated[Path, option("--out", "FILE", "The page, which needs no other file.")]
+
+
+@reads_sensors
+def inspect(
+    sensors: Sensors,
+    *,
+    grid: options.Grids = None,
+    crs: options.Crs = None,
+    minimum: options.Minimum = None,
+    maximum: options.Maximum = None,
+    drop: options.Drop = None,
+    out: Page = Path("inspect.html"),
+) -> None:
+    """Say what was understood from each file, and write a page on gaps, flags and agreement."""
+    with terminal():
+        from mlfusion.cli.inputs import checked_bounds
+        from mlfusion.cli.outputs import refuse_overwriting
+        from mlfusion.cli.screening import rows_to_drop
+        from mlfusion.io.atomic import atomic_path, check_destination
+        from mlfusion.io.rasters.reader import open_grids
+        from mlfusion.io.rasters.windows import Window
+        from mlfusion.report import inspection_words as words
+        from mlfusion.validation.inspection.network import Network
+        from mlfusion.validation.inspection.quality import checked_kinds, flag_readings
+
+        out = check_destination(out, (".htm", ".html"))
+        for path in sensors.paths:
+            refuse_overwriting(out, str(path))
+        bounds, kinds = checked_bounds(minimum, maximum), checked_kinds(drop or ())
+
+        # Each input is told as soon as it is read, in case the next one is refused.
+        readings = sensors.load()
+        network = Network.of(readings, crs, every_step=True)
+        understood = _tell(sensors.name, words.describe_readings(network, readings))
+        opened = []
+        for source in grid or ():
+            own = list(open_grids(source, Window.of(network.rows)).values())
+            understood |= _tell(source, [words.describe_grid(each) for each in own])
+            opened += own
+
+        # Plots and variograms are slow to load, and a bad request need not wait for them.
+        from mlfusion.report.inspection_page import render_inspection
+        from mlfusion.validation.inspection.summary import inspect_network
+
+        flags = flag_readings(readings, crs=crs, bounds=bounds)
+        kept = readings.assign(value=readings["value"].mask(rows_to_drop(readings, flags, kinds)))
+        inspection = inspect_network(kept, open_grids(opened), crs)
+        page = render_inspection(
+            inspection,
+            network.rows.value,
+            flags,
+            title=f"Inspection of {sensors.name}",
+            understood=understood,
+            dropped=kinds,
+        )
+        with atomic_path(out) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")
+    found = words.findings(inspection, flags, kinds)
+    _tell("Findings", [f"{finding.answer} {finding.evidence}".strip() for finding in found])
+    if inspection.tests is None:
+        typer.echo("For stationarity tests: pip install 'mlfusion[statsmodels]'", err=True)
+    typer.echo(f"Wrote {out}", err=True)
+
+
+def _tell(heading: str, sentences: list[str]) -> dict[str, list[str]]:
+    typer.echo("\n  ".join([heading, *sentences]).replace("\N{MINUS SIGN}", "-"))
+    return {heading: sentences}

@@ -1,0 +1,151 @@
+"""``mlfusion sweep``: tune the settings, and test them on sensors kept back."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mlfusion.cli import options
+from mlfusion.cli.options import option
+from mlfusion.cli.sensors import Sensors, reads_sensors
+from mlfusion.cli.terminal import terminal
+from mlfusion.core.errors import InputError
+from mlfusion.core.runtime.cluster import check_request, cluster, has_dask, slots
+
+_Out = Annotated[
+    Path, option("--out", "DIR", "Folder for settings.toml, the scores and the study to resume.")
+]
+_Calibrator = Annotated[
+    str | None, option("--calibrator", "NAME", "A calibrator to tune too, such as stlscp.")
+]
+_Trials = Annotated[
+    int | None,
+    option("--trials", "N", "Trials in all, counting those already run; 30 by default.", min=1),
+]
+_Workers = Annotated[
+    int | None,
+    option(
+        "--workers", "N", "Trials at a time: in Dask processes, or without Dask on threads.", min=1
+    ),
+]
+_Scheme = Annotated[
+    str | None,
+    option(
+        "--penalty-scheme",
+        "NAME",
+        "Choose only lambda and the number of trees: once, per window or per sensor "
+        "(once, window, sensor).",
+    ),
+]
+_Window = Annotated[
+    str | None,
+    option("--window", "A,B,C", "Steps to train, to choose by and to test; 30,3,1 by default."),
+]
+_Cases = Annotated[
+    int | None, option("--cases", "N", "Most windows or sensors to test; 20 by default.", min=1)
+]
+_RESULTS = ("held_out.csv", "trials.csv", "choices.csv", "curve.csv")
+
+
+@reads_sensors
+def sweep(
+    sensors: Sensors,
+    *,
+    grid: options.Grids = None,
+    crs: options.Crs = None,
+    known: options.Known = None,
+    model: options.Model = None,
+    calibrator: _Calibrator = None,
+    level: options.Level = 0.9,
+    minimum: options.Minimum = None,
+    maximum: options.Maximum = None,
+    drop: options.Drop = None,
+    seed: options.Seed = 0,
+    trials: _Trials = None,
+    workers: _Workers = None,
+    scheduler: options.Scheduler = None,
+    scheme: _Scheme = None,
+    window: _Window = None,
+    cases: _Cases = None,
+    out: _Out,
+) -> None:
+    """Tune the settings, and test them on sensors that the tuning never saw."""
+    with terminal(), ExitStack() as stack:
+        from mlfusion import validation
+        from mlfusion.cli import inputs
+        from mlfusion.cli.screening import screened
+
+        out = out.expanduser()
+        for path in sensors.paths:
+            if path.expanduser().resolve() in [(out / name).resolve() for name in _RESULTS]:
+                raise InputError(f"The results would replace {path}. Give --out another folder.")
+        chosen = _method_options(scheme, calibrator, trials, window, cases)
+        on_threads = scheduler is None and (workers == 1 or not has_dask())
+        processes = None if on_threads else workers
+        check_request(processes, scheduler)
+        inputs.check_level(level)
+        bounds = inputs.checked_bounds(minimum, maximum)
+        readings = screened(sensors.load(), drop, crs, bounds)
+        inputs.check_covariates("--known", known or (), readings, sensors.name)
+        inputs.check_readings(readings, crs)
+        inputs.check_rasters(grid or ())
+
+        # The models are slow to load, and a bad request need not wait for them.
+        from mlfusion.cli.estimators import build_model
+
+        estimator = build_model(
+            model, grids=grid, crs=crs, bounds=bounds, known=known or (), random_state=seed
+        )
+        stack.enter_context(cluster(processes, scheduler))
+        method: Any = validation.sweep if scheme is None else validation.choose_penalty
+        result = method(
+            estimator,
+            readings.drop(columns="value"),
+            readings["value"],
+            workers=slots() or workers or 1,
+            out=out,
+            confidence_level=level,
+            random_state=seed,
+            **chosen,
+        )
+    scores = result.scores[["rmse", "mae", "coverage", "width", "interval_score"]]
+    typer.echo(f"{result.verdict}\n\n{scores.to_string(float_format='{:.4g}'.format)}")
+    typer.echo(f"Wrote {out / 'settings.toml'}, for --config, and the scores beside it", err=True)
+
+
+def _method_options(
+    scheme: str | None,
+    calibrator: str | None,
+    trials: int | None,
+    window: str | None,
+    cases: int | None,
+) -> dict[str, Any]:
+    """Return the options that were given, and refuse any that would have no effect."""
+    if scheme is not None and (calibrator is not None or trials is not None):
+        raise InputError(
+            "--penalty-scheme tries a fixed list of penalties. Leave out --trials and --calibrator."
+        )
+    if window is not None and scheme != "window":
+        raise InputError("--window needs --penalty-scheme window. Add that, or leave it out.")
+    if cases is not None and scheme in (None, "once"):
+        raise InputError("--cases needs --penalty-scheme window or sensor. Add one of them.")
+    windows = None
+    if window is not None:
+        from mlfusion.validation import RollingOrigin
+
+        try:
+            train, choose, test = map(int, window.split(","))
+        except ValueError:
+            raise InputError(
+                f"--window is {window!r}. Give three whole numbers of steps, such as 30,3,1."
+            ) from None
+        windows = RollingOrigin(train, choose, test)
+    given = {
+        "scheme": scheme,
+        "calibrator": calibrator,
+        "trials": trials,
+        "windows": windows,
+        "cases": cases,
+    }
+    return {name: value for name, value in given.items() if value is not None}

@@ -1,0 +1,1 @@
+"""Checked tables: their rows, sites, coordinates and folds."""

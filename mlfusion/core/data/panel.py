@@ -1,0 +1,121 @@
+"""Lay readings out as steps by sites, and find other rows in that layout."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mlfusion.core.arrays import Floats, Integers, distinct, first_of_each
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.errors import InputError
+
+MOST_SITES = 10_000
+MOST_CELLS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Rows as a panel sees them.
+
+    Attributes
+    ----------
+    xy : ndarray of shape (n_places, 2)
+        The distinct places, in metres.
+    own : ndarray of shape (n_places,)
+        The panel's column for a place that is one of its training sites, else -1.
+    place : ndarray of shape (n,)
+        Each row's place.
+    step : ndarray of shape (n,)
+        Each row's line in the panel, or -1 if the panel lacks its step.
+    """
+
+    xy: Floats
+    own: Integers
+    place: Integers
+    step: Integers
+
+    @cached_property
+    def lines(self) -> tuple[Integers, Integers]:
+        """The distinct steps, ascending, and each row's position among them."""
+        return distinct(self.step)
+
+    def at(self, places: Integers) -> tuple[Targets, Integers]:
+        """Return the rows at some of the places, given in ascending order, and their numbers."""
+        position = np.full(len(self.xy), -1)
+        position[places] = np.arange(len(places))
+        rows = np.flatnonzero(position[self.place] >= 0)
+        part = self.xy[places], self.own[places], position[self.place[rows]], self.step[rows]
+        return Targets(*part), rows
+
+    def timeless(self) -> Targets:
+        """Return the same places for a panel of one line."""
+        return replace(self, step=np.zeros_like(self.step))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The steps and sites of a set of training rows.
+
+    Attributes
+    ----------
+    steps : ndarray of shape (n_steps,)
+        The ascending numbers of the steps that have a row.
+    sites, units : ndarray of shape (n_sites,)
+        The ascending numbers of the sites, and the unit of each.
+    xy : ndarray of shape (n_sites, 2)
+        The sites' places in metres.
+    """
+
+    steps: Integers
+    sites: Integers
+    groups: Integers
+    xy: Floats
+
+    @classmethod
+    def of(cls, rows: Rows) -> Panel:
+        """Return the layout that holds `rows`."""
+        (sites, site), steps = distinct(rows.site), rows.steps[0]
+        first = first_of_each(site, len(sites))
+        if len(sites) > MOST_SITES or len(sites) * len(steps) > MOST_CELLS:
+            raise InputError(
+                f"The readings lie at {len(sites):,} places and {len(steps):,} time steps; the "
+                f"limits are {MOST_SITES:,} places and {MOST_CELLS:,} places times steps. Give "
+                "each sensor one pair of coordinates, or use a part of the record."
+            )
+        return cls(steps, sites, rows.group[first], rows.xy[first])
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance in metres from a site to its nearest neighbour; 1 if alone."""
+        nearest = KDTree(self.xy).query(self.xy, 2)[0][:, 1]
+        return float(np.median(nearest)) if len(self.xy) > 1 else 1.0
+
+    def lay_out(self, rows: Rows, values: Floats) -> Floats:
+        """Average the rows' values into shape (n_steps, n_sites), with NaN where none is."""
+        shape = len(self.steps), len(self.sites)
+        (steps, step), (sites, site) = rows.steps, distinct(rows.site)
+        cell = self.line(steps)[step] * shape[1] + np.searchsorted(self.sites, sites)[site]
+        given = ~np.isnan(values)
+        total = np.bincount(cell[given], values[given], minlength=shape[0] * shape[1])
+        count = np.bincount(cell[given], minlength=shape[0] * shape[1])
+        return np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(shape)
+
+    def line(self, step: Integers) -> Integers:
+        """Return the panel's line for each step, or -1."""
+        return _position(self.steps, step)
+
+    def locate(self, rows: Rows) -> Targets:
+        """Find rows in the panel. Training rows are marked, so that fields leave them out."""
+        first, place = rows.places
+        own = rows.site[first]
+        own = _position(self.sites, own) if (own >= 0).any() else own
+        steps, step = rows.steps
+        return Targets(rows.xy.take(first, axis=0), own, place, self.line(steps)[step])
+
+
+def _position(ascending: Integers, wanted: Integers) -> Integers:
+    found = np.searchsorted(ascending, wanted).clip(max=len(ascending) - 1)
+    return np.where(ascending[found] == wanted, found, -1)

@@ -1,0 +1,1 @@
+"""Rasters as labelled and as plain arrays."""

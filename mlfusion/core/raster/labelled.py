@@ -1,0 +1,264 @@
+"""Bring rasters to one form: ``([time,] y, x)``, ascending axes, physical values, a CRS."""
+
+from collections.abc import Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from mlfusion.core.errors import InputError
+from mlfusion.core.raster.packing import unpack
+
+Raster = TypeVar("Raster", xr.DataArray, xr.Dataset)
+
+# Names, standard names and units that mark an axis, in lower case.
+_DEGREES = {
+    "x": {"lon", "long", "longitude", "degrees_east", "degree_east", "degrees_e"},
+    "y": {"lat", "latitude", "degrees_north", "degree_north", "degrees_n"},
+}
+_AXES = {
+    "x": _DEGREES["x"] | {"x", "easting", "projection_x_coordinate", "grid_longitude"},
+    "y": _DEGREES["y"] | {"y", "northing", "projection_y_coordinate", "grid_latitude"},
+}
+_KILOMETRES = {"km", "kilometre", "kilometres", "kilometer", "kilometers"}
+
+
+def normalise_raster(data: xr.DataArray, source: str) -> xr.DataArray:
+    """Check a raster and bring it to the one form that the package works with.
+
+    Parameters
+    ----------
+    data : xarray.DataArray
+        Packed or decoded, with its axes under any usual names and in any order.
+    source : str
+        What to call the raster in messages.
+
+    Returns
+    -------
+    xarray.DataArray
+        float32 physical values with NaN for missing, on ascending axes ``([time,] y, x)``.
+        Longitudes start in [-180, 180) and run past 180 if the raster does. The CRS, if any,
+        is in ``spatial_ref``, and time bounds are in ``time_start`` and ``time_end``.
+        Normalising again changes nothing.
+    """
+    if data.dtype.kind not in "biuf" or not data.size:
+        raise InputError(f"{source} holds no numbers. Choose another variable, or a larger area.")
+    x, y = _checked_axes(data, source)
+    crs = _checked_crs(data, source)
+    coords: dict[str, Any] = {"x": _positions(x, crs, source), "y": _positions(y, crs, source)}
+    dims = {"y": y.dims[0], "x": x.dims[0]}
+
+    time = _find_time(data)
+    if time is not None:
+        if not time.ndim:
+            data = data.load().expand_dims([time.name])
+        dims = {"time": data[time.name].dims[0], **dims}
+        coords["time"] = _instants(time, source)
+        if "time_start" in data.coords and "time_end" in data.coords:
+            coords |= {k: ("time", _instants(data[k], source)) for k in ("time_start", "time_end")}
+    for dim, size in data.sizes.items():
+        if dim not in dims.values() and size > 1:
+            raise InputError(
+                f"{source} has {size} layers along {dim!r}, which is not an axis of space or of "
+                f"dates. Keep one, for example with xarray's .isel({dim}=0)."
+            )
+
+    values, attrs = unpack(data.transpose(..., *dims.values()), source)
+    values = values.reshape([data.sizes[dim] for dim in dims.values()])
+    attrs = {k: v for k, v in attrs.items() if k not in ("crs", "grid_mapping", "coordinates")}
+    result = xr.DataArray(values, coords, list(dims), name=data.name, attrs=attrs)
+    for dim in dims:
+        if not result.indexes[dim].is_unique:
+            repeated = result.indexes[dim][result.indexes[dim].duplicated()][0]
+            raise InputError(f"{source} has {dim} = {repeated} twice. Keep one of the two.")
+    if crs is not None and crs.is_geographic:
+        result = _join_longitudes(result, coords["y"], source)
+    unsorted = [dim for dim in dims if not result.indexes[dim].is_monotonic_increasing]
+    result = result.sortby(unsorted) if unsorted else result
+    return result if crs is None else with_crs(result, crs)
+
+
+def sorted_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataArray, CRS | None]:
+    """Return the y axis, x axis and CRS that `normalise_raster` would give, reading no values.
+
+    Each axis is named after its dimension in `data`, and holds its cells' positions there.
+    """
+    x, y = _checked_axes(data, source)
+    crs = _checked_crs(data, source)
+    rows, columns = (
+        xr.DataArray(np.arange(c.size), {k: _positions(c, crs, source)}, k, name=c.dims[0])
+        for k, c in (("y", y), ("x", x))
+    )
+    if crs is not None and crs.is_geographic:
+        columns = _join_longitudes(columns, rows["y"].to_numpy(), source)
+    return rows.sortby("y"), columns.sortby("x"), crs
+
+
+def has_time(data: xr.DataArray) -> bool:
+    """Whether a raster has an axis of dates, or a single date."""
+    return _find_time(data) is not None
+
+
+def raster_variables(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The numeric gridded variables of a dataset, each carrying its CRS and time bounds."""
+    variables = {}
+    for name, data in dataset.data_vars.items():
+        x, y = _find_axis(data, "x"), _find_axis(data, "y")
+        if x is None or y is None or x.dims == y.dims or data.dtype.kind not in "biuf":
+            continue
+        for mapping in _mapping_names(data):
+            if mapping in dataset.variables:
+                data = data.assign_coords({mapping: ((), 0, dataset[mapping].attrs)})
+        if "crs" in dataset.attrs and "crs" not in data.attrs:
+            data = data.assign_attrs(crs=dataset.attrs["crs"])
+        if (time := _find_time(data)) is not None:
+            declared = time.attrs.get("bounds", time.encoding.get("bounds"))
+            names = (declared, f"{time.name}_bnds", f"{time.name}_bounds")
+            if found := [key for key in names if key in dataset.variables]:
+                bounds = dataset[found[0]].transpose(*time.dims, ...).to_numpy()
+                data = data.assign_coords(
+                    time_start=(time.dims, bounds.min(axis=-1)),
+                    time_end=(time.dims, bounds.max(axis=-1)),
+                )
+        variables[str(name)] = data
+    return variables
+
+
+def raster_crs(data: xr.DataArray | xr.Dataset) -> CRS | None:
+    """The CRS from a raster's grid mapping, ``crs`` attribute or lon/lat axes, else None."""
+    if isinstance(data, xr.Dataset):
+        data = next(iter(raster_variables(data).values()), xr.DataArray())
+    for name in _mapping_names(data):
+        attrs = data.coords[name].attrs if name in data.coords else {}
+        for key in ("crs_wkt", "spatial_ref"):
+            if attrs.get(key):
+                return CRS.from_user_input(attrs[key])
+        if "grid_mapping_name" in attrs:
+            return CRS.from_cf(attrs)
+    if data.attrs.get("crs"):
+        return CRS.from_user_input(data.attrs["crs"])
+    x = _find_axis(data, "x")
+    return CRS.from_epsg(4326) if x is not None and _marks(x) & _DEGREES["x"] else None
+
+
+def with_crs(dataset: Raster, crs: CRS | str) -> Raster:
+    """A shallow copy of a raster on axes ``x`` and ``y``, georeferenced as CF and GDAL expect."""
+    crs = CRS.from_user_input(crs)
+    mapping = crs.to_cf()
+    mapping["spatial_ref"] = mapping["crs_wkt"]
+    result = dataset.copy(deep=False).assign_coords(spatial_ref=((), 0, mapping))
+    factor = crs.axis_info[0].unit_conversion_factor
+    for axis, name, way in (("x", "longitude", "east"), ("y", "latitude", "north")):
+        if crs.is_geographic and crs.is_derived:
+            name, units = f"grid_{name}", "degrees"
+        elif crs.is_geographic:
+            units = f"degrees_{way}"
+        else:
+            name, units = f"projection_{axis}_coordinate", "m" if factor == 1 else f"{factor} m"
+        attrs = {"axis": axis.upper(), "standard_name": name, "units": units}
+        result = result.assign_coords({axis: (axis, result[axis].to_numpy(), attrs)})
+    for data in result.data_vars.values() if isinstance(result, xr.Dataset) else [result]:
+        if {"x", "y"} <= set(data.dims):
+            data.attrs.pop("grid_mapping", None)
+            data.encoding["grid_mapping"] = "spatial_ref"
+    return result
+
+
+def _mapping_names(data: xr.DataArray) -> list[str]:
+    declared = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
+    # CF's extended form is "name: x y".
+    return [*([str(declared).split(":")[0]] if declared else []), "spatial_ref", "crs"]
+
+
+def _checked_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataArray]:
+    x, y = _find_axis(data, "x"), _find_axis(data, "y")
+    if x is None or y is None or x.dims == y.dims:
+        raise InputError(
+            f"{source} has no x and y (or longitude and latitude) axes with coordinates; its "
+            f"dimensions are {data.dims}. Name its axes, or resample a swath to a regular grid."
+        )
+    return x, y
+
+
+def _checked_crs(data: xr.DataArray, source: str) -> CRS | None:
+    try:
+        crs = raster_crs(data)
+    except (CRSError, KeyError) as error:
+        raise InputError(
+            f"The CRS of {source} cannot be understood ({error}). Set it with .rio.write_crs()."
+        ) from error
+    if crs is None and "grid_mapping" in data.attrs:
+        raise InputError(
+            f"{source} keeps its CRS in {data.attrs['grid_mapping']!r}, which is missing or "
+            "empty. Open the file with read_grid, or set the CRS with .rio.write_crs()."
+        )
+    return crs
+
+
+def _marks(coord: xr.DataArray) -> set[str]:
+    marks = (coord.name, *(coord.attrs.get(key) for key in ("standard_name", "units", "axis")))
+    return {str(mark).lower() for mark in marks}
+
+
+def _find_axis(data: xr.DataArray, axis: str) -> xr.DataArray | None:
+    found = [c for c in data.coords.values() if c.ndim == 1 and _marks(c) & _AXES[axis]]
+    return min(found, key=lambda coord: coord.name not in data.dims, default=None)
+
+
+def _find_time(data: xr.DataArray) -> xr.DataArray | None:
+    def is_time(name: Hashable) -> bool:
+        coord = data.coords[name]
+        if name not in data.dims and (coord.ndim > 1 or name not in ("time", "valid_time")):
+            return False
+        dates = coord.dtype.kind == "O" and coord.size and hasattr(coord.values.flat[0], "year")
+        return bool(coord.dtype.kind == "M" or dates)
+
+    names = sorted(filter(is_time, data.coords), key=lambda name: name not in data.dims)
+    return data.coords[names[0]] if names else None
+
+
+def _positions(axis: xr.DataArray, crs: CRS | None, source: str) -> NDArray[np.float64]:
+    if axis.dtype.kind not in "iuf" or not np.isfinite(axis.to_numpy()).all():
+        raise InputError(f"The axis {axis.name!r} of {source} is not all numbers. Repair it.")
+    positions = axis.to_numpy().astype(float)
+    if crs is not None and crs.is_projected and _marks(axis) & _KILOMETRES:
+        return positions * 1000 / crs.axis_info[0].unit_conversion_factor
+    return positions
+
+
+def _instants(time: xr.DataArray, source: str) -> NDArray[np.datetime64]:
+    values = np.atleast_1d(time.values)
+    try:
+        if values.dtype.kind == "O" and hasattr(values[0], "calendar"):
+            values = np.array([value.isoformat() for value in values])
+        instants = values.astype("datetime64[ns]")
+    except ValueError as error:
+        raise InputError(
+            f"{source} has a date that is not in the standard calendar ({error}). "
+            "Convert it with xarray's .convert_calendar('standard')."
+        ) from error
+    if np.isnat(instants).any():
+        raise InputError(f"{source} has a step with no date in {time.name!r}. Drop that step.")
+    return instants
+
+
+def _join_longitudes(data: xr.DataArray, y: NDArray[np.float64], source: str) -> xr.DataArray:
+    """Shift longitudes by whole turns, so that the raster is in one piece."""
+    x = data["x"].to_numpy()
+    if np.abs(y).max() > 90.001 or np.abs(x).max() > 540:
+        raise InputError(
+            f"{source} is declared in degrees, but x reaches {np.abs(x).max():g} and y "
+            f"{np.abs(y).max():g}. Its axes are swapped or its CRS is wrong: correct the file."
+        )
+    turns = -np.floor((x + 180) / 360)
+    # Global rasters may repeat their first meridian as their last.
+    circle, first = np.unique(np.round(x + 360 * turns, 9), return_index=True)
+    gaps = np.diff(circle, append=circle[0] + 360)
+    widest = gaps.argmax()
+    if gaps[widest] > 1.5 * gaps[-1]:
+        turns[first[: widest + 1]] += 1
+    data = data.assign_coords(x=x + 360 * turns)
+    return data if first.size == x.size else data.isel(x=first)

@@ -1,0 +1,194 @@
+"""Send work to a Dask cluster if a command has joined one, and otherwise do it here."""
+
+from __future__ import annotations
+
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from importlib import metadata
+from importlib.util import find_spec
+from itertools import islice
+from typing import Any, TypeVar
+
+from mlfusion.core.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CONNECT_SECONDS = 10
+_client: ContextVar[Any] = ContextVar("client", default=None)
+
+
+class ClusterError(RuntimeError):
+    """The cluster could not finish the work, through no fault of the input."""
+
+
+def has_dask() -> bool:
+    """Whether the extra is installed."""
+    return find_spec("distributed") is not None
+
+
+def check_request(workers: int | None, scheduler: str | None) -> None:
+    """Refuse a cluster that could not be had."""
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers starts a cluster, and --scheduler joins one. Give one of them.")
+    if (workers is not None or scheduler is not None) and not has_dask():
+        raise InputError(
+            f"{'--scheduler' if workers is None else '--workers'} needs Dask, which is not "
+            "installed. Install the extra with: pip install 'mlfusion[dask]'"
+        )
+
+
+@contextmanager
+def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
+    """Start so many local workers, or join a scheduler, for the enclosed work. Or do neither."""
+    check_request(workers, scheduler)
+    with ExitStack() as stack:
+        if workers is not None or scheduler is not None:
+            from distributed import Client
+
+            # Dask logs each loss that it recovers from, and any other becomes an error here.
+            for log in map(logging.getLogger, ("distributed", "distributed.client")):
+                stack.callback(log.setLevel, log.level)
+                log.setLevel(logging.CRITICAL)
+            if scheduler is None:
+                local = stack.enter_context(_local(workers))
+                client = stack.enter_context(Client(local, set_as_default=False))
+            else:
+                client = stack.enter_context(_joined(scheduler))
+                _check_workers(client, scheduler)
+            stack.callback(_client.reset, _client.set(client))
+        yield
+
+
+def slots() -> int:
+    """Count the tasks that the cluster runs at a time; 0 without a cluster."""
+    client = _client.get()
+    return 0 if client is None else max(1, sum(client.nthreads().values()))
+
+
+def remote(work: Callable[..., Result]) -> Callable[..., Result]:
+    """Return a function that any thread can call to have `work` done on the cluster, if any."""
+    if (client := _client.get()) is None:
+        return work
+    submit = _shipped(client, work)
+    return lambda *arguments: _result(submit(*arguments))
+
+
+def spread(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[tuple[int, Result]]:
+    """Yield each item's position and result, which on a cluster come in any order."""
+    if (client := _client.get()) is None:
+        yield from enumerate(map(work, items))
+        return
+    from distributed import as_completed
+
+    submit, waiting = _shipped(client, work), enumerate(items)
+    positions: dict[Any, int] = {}
+    running = as_completed(loop=client.loop)
+    while True:
+        # Few tasks are out at a time, so that results cannot pile up ahead of their reader.
+        with _losses():
+            for position, item in islice(waiting, max(0, 2 * slots() - len(positions))):
+                positions[future := submit(item)] = position
+                running.add(future)
+        if not positions:
+            return
+        future = next(running)
+        yield positions.pop(future), _result(future)
+
+
+def _shipped(client: Any, work: Callable[..., Any]) -> Callable[..., Any]:
+    """Send `work` once, and return the function that starts a task of it."""
+    import cloudpickle
+
+    from mlfusion.core.runtime.worker import Parcel
+
+    # Unlike scattered data, a task's result is made again if the workers that hold it die.
+    with warnings.catch_warnings(), _losses():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        parcel = client.submit(Parcel, cloudpickle.dumps(work), pure=False)
+    return lambda *arguments: client.submit(Parcel.run, parcel, *arguments, pure=False)
+
+
+def _result(future: Any) -> Any:
+    with _losses():
+        outcome = future.result()
+    return outcome.unwrap()
+
+
+@contextmanager
+def _losses() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise ClusterError(
+            "Several workers died on the same task, most likely for want of memory. Use fewer "
+            "workers, or give each more. A .zarr map continues with --resume."
+        ) from error
+    except (CancelledError, ClosedClientError, CommClosedError) as error:
+        raise ClusterError(
+            "The connection to the Dask scheduler was lost. Check the cluster and run again. "
+            "A .zarr map continues with --resume."
+        ) from error
+
+
+@contextmanager
+def _local(workers: int | None) -> Iterator[Any]:
+    import dask
+    from distributed import LocalCluster
+
+    settings: dict[str, Any] = {
+        # Handing every freed array back to the system would slow the tiles down.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+        "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+    }
+    before = set(os.environ)
+    with dask.config.set(settings):
+        local = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+        # Dask sets its workers' thread limits in this process, where they would slow the fit.
+        for name in set(os.environ) - before:
+            del os.environ[name]
+        with local:
+            yield local
+
+
+def _joined(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address}. Give the address that it printed when it "
+            "started, such as tcp://HOST:8786."
+        ) from error
+
+
+def _check_workers(client: Any, address: str) -> None:
+    own = metadata.version("mlfusion")
+    found = client.run(metadata.version, "mlfusion", on_error="return")
+    if not found:
+        message = f"The scheduler at {address} has no workers yet. The work waits for one."
+        warnings.warn(message, stacklevel=2)
+    for worker, version in found.items():
+        if version != own:
+            has = f"mlfusion {version}" if isinstance(version, str) else "no mlfusion"
+            raise InputError(f"The worker {worker} has {has}. Install {own} on every worker.")

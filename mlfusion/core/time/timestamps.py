@@ -1,0 +1,230 @@
+"""Turn times, however they are written or stored, into UTC nanoseconds."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mlfusion.core.arrays import Integers, Mask, Times
+from mlfusion.core.errors import InputError
+from mlfusion.core.time.date_orders import Refusal, read_dates
+
+_FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
+_DAY = 86_400 * 10**9
+_HOUR = np.timedelta64(1, "h")
+_REMEDY = "Write times year first, as 2024-01-31 or 2024-01-31T09:30+10:00"
+_ISO_OFFSET = r"(?:Z|[+-]\d\d:\d\d)$"
+_CLOCK = re.compile(
+    r"(?:(?<=\d)T|,?\s+(?:at\s+)?)"
+    r"(?P<hour>\d\d?)(?:(?::|(?<=T\d\d))(?P<minute>[0-5]\d)(?::?(?P<second>[0-5]\d))?"
+    r"(?:[.,](?P<fraction>\d+))?|(?<=T\d\d)|(?=\s*[ap]\.?m))"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
+    r"\s*(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<hours>[01]?\d):?(?P<minutes>[0-5]\d)?)?$",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Clocks:
+    """The distinct times of a column, as they were written.
+
+    Attributes
+    ----------
+    codes : ndarray of shape (n,)
+        Each row's position in the other arrays.
+    local, utc : ndarray of datetime64[ns]
+        What the clock showed, and the instant. They are equal where no offset was given.
+    zoned : ndarray of bool
+        Where an offset was given.
+    order : str or None
+        The order of day, month and year, if the dates needed one.
+    """
+
+    codes: Integers
+    local: Times
+    utc: Times
+    zoned: Mask
+    order: str | None = None
+
+    def local_days(self, daily: bool | None = None) -> Mask:
+        """Say which of the times stand for calendar days; see `parse_times`."""
+        ticks = self.local.view(np.int64)
+        starts = ticks // _DAY * _DAY == ticks  # NumPy divides faster than it takes remainders.
+        if self.zoned.any():
+            starts |= _follows_a_skipped_midnight(self.local, self.utc)
+        if daily is None:
+            daily = bool(np.count_nonzero(self._by_row(starts)) >= 0.9 * len(self.codes))
+        return starts & daily
+
+    def times(self, is_day: Mask, daily: bool | None = None) -> Times:
+        """Give each row's UTC time, or its calendar day where `local_days` said so."""
+        if not is_day.any():
+            return self._by_row(self.utc)
+        times = self.local if daily is None else self.utc
+        if self.zoned.any() or daily is not None:
+            times = np.where(is_day, self.local.astype("datetime64[D]"), times)
+        return self._by_row(times)
+
+    def _by_row(self, distinct: np.ndarray) -> np.ndarray:
+        return distinct if len(distinct) == len(self.codes) else distinct[self.codes]
+
+
+def parse_times(values: Any, source: str = "time", daily: bool | None = None) -> Times:
+    """Read times as UTC, without ever guessing between day and month.
+
+    Times with an offset are converted to UTC, and those without one are taken as they are.
+    If nine times in ten are a local midnight, the times are local days and do not shift.
+
+    Parameters
+    ----------
+    values : scalar or array-like of shape (n,)
+        Text, dates, datetimes, or ``datetime64`` of any resolution.
+    source : str
+        What an error calls the values. Rows are counted from 1, unless `values` is a Series
+        whose index is named ``line`` or ``row``.
+    daily : bool, optional
+        Whether the times belong to a record of days or longer steps, where that is known. Each
+        local midnight is then its local day, or is converted, whatever the other times are.
+
+    Returns
+    -------
+    ndarray of datetime64[ns], shape (n,)
+        A scalar gives one element.
+
+    Raises
+    ------
+    InputError
+        If a time is missing, unreadable or ambiguous.
+
+    Examples
+    --------
+    >>> parse_times(["2024-01-31T09:00+10:00"]).astype("datetime64[m]")
+    array(['2024-01-30T23:00'], dtype='datetime64[m]')
+    """
+    if not isinstance(values, pd.Series | pd.Index):
+        values = np.ravel(values)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
+        return _nanoseconds(np.asarray(values), _refusal(values, source, _REMEDY))
+    clocks = read_clocks(values, source)
+    return clocks.times(clocks.local_days(daily), daily)
+
+
+def read_clocks(
+    values: Any, source: str, order: str | None = None, advice: str | None = None
+) -> Clocks:
+    """Read an array of times as written. `order` settles day and month; `advice` ends errors."""
+    refuse = _refusal(values, source, _REMEDY + (f", or {advice}" if advice else ""))
+    if isinstance(values.dtype, pd.StringDtype) and (plain := _read_iso(values)) is not None:
+        local = _nanoseconds(plain, refuse)
+        return Clocks(np.arange(len(local)), local, local, np.zeros(len(local), dtype=bool))
+    codes, distinct = pd.factorize(values)
+    if (codes < 0).any():
+        raise refuse(codes < 0, "the time is missing")
+
+    def refuse_distinct(wrong: Any, problem: str) -> InputError:
+        return refuse(np.asarray(wrong)[codes], problem)
+
+    if distinct.dtype.kind != "M":
+        text = pd.Series(distinct).astype(str).str.strip()
+        return Clocks(codes, *_read_text(text, order, refuse_distinct))
+    stamps = pd.DatetimeIndex(distinct)
+    local = _nanoseconds(stamps.tz_localize(None).to_numpy(), refuse_distinct)
+    zoned = stamps.tz is not None
+    utc = _nanoseconds(stamps.tz_convert(None).to_numpy(), refuse_distinct) if zoned else local
+    return Clocks(codes, local, utc, np.full(len(local), zoned))
+
+
+def _refusal(values: Any, source: str, remedy: str) -> Refusal:
+    def refuse(wrong: Any, problem: str) -> InputError:
+        position = int(np.argmax(wrong))
+        index = values.index if isinstance(values, pd.Series) else pd.Index([])
+        row = f"{index.name} {index[position]}" if index.name in ("line", "row") else None
+        where = f"{source}, {row or f'row {position + 1}'}" if row or len(values) > 1 else source
+        value = str(np.asarray(values)[position])
+        return InputError(f"{where}: {problem.format(repr(value))}. {remedy}.")
+
+    return refuse
+
+
+def _nanoseconds(times: Times, refuse: Refusal) -> Times:
+    if np.isnat(times).any():
+        raise refuse(np.isnat(times), "the time is missing")
+    # NumPy wraps round silently when a time does not fit in nanoseconds.
+    if times.dtype == "datetime64[ns]" or not times.size:
+        return times.astype("datetime64[ns]", copy=False)
+    ticks = times.view(np.int64)  # Plain integers are compared several times faster.
+    if times[ticks.argmin()] < _FIRST or times[ticks.argmax()] >= _LAST:
+        raise refuse((times < _FIRST) | (times >= _LAST), "{} is outside the years 1678 to 2261")
+    if times.dtype == "datetime64[us]":
+        return (ticks * 1000).view("datetime64[ns]")
+    return times.astype("datetime64[ns]")
+
+
+def _follows_a_skipped_midnight(local: Times, utc: Times) -> Mask:
+    # Where clocks go forward at midnight, as in Chile, that one day starts at 01:00.
+    order = np.argsort(utc)
+    offset = (local - utc)[order]
+    forward = np.zeros(len(utc), dtype=bool)
+    forward[order] = np.diff(offset, prepend=offset[:1]) == _HOUR
+    return forward & (local - local.astype("datetime64[D]") == _HOUR)
+
+
+def _read_text(
+    text: pd.Series, order: str | None, refuse: Refusal
+) -> tuple[Times, Times, Mask, str | None]:
+    """Give the fields of `Clocks` that follow its codes."""
+    if (text == "").any():
+        raise refuse(text == "", "the time is missing")
+    if (local := _read_iso(text)) is not None:
+        local = _nanoseconds(local, refuse)
+        return local, local, np.zeros(len(text), dtype=bool), None
+    if (utc := _read_iso(text, "UTC")) is not None:
+        local = _read_iso(text.str.replace(_ISO_OFFSET, "", regex=True))
+        if local is not None:
+            zoned = np.ones(len(text), dtype=bool)
+            return _nanoseconds(local, refuse), _nanoseconds(utc, refuse), zoned, None
+
+    dates, clocks, offsets = zip(*map(_split_clock, text), strict=True)
+    codes, distinct = pd.factorize(pd.Series(dates))
+
+    def refuse_date(wrong: Any, problem: str) -> InputError:
+        return refuse(np.asarray(wrong)[codes], problem)
+
+    days, order = read_dates(pd.Series(distinct), order, refuse_date)
+    local = _nanoseconds(days, refuse_date)[codes] + np.array(clocks, dtype="timedelta64[ns]")
+    offset = np.array(offsets, dtype="timedelta64[m]")
+    zoned = ~np.isnat(offset)
+    return local, np.where(zoned, local - offset, local), zoned, order
+
+
+def _read_iso(text: pd.Series, zone: str | None = None) -> Times | None:
+    """Read quickly ISO 8601 times, all with an offset if `zone` is given, or else give None."""
+    cells, kind = pa.array(text, pa.large_string()), pa.timestamp("us", zone)
+    try:
+        cells[:20].cast(kind)  # A cast goes on to the end even after it has failed.
+        return cells.cast(kind).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _split_clock(text: str) -> tuple[str, int, int | None]:
+    """Give the date's text, the nanoseconds since midnight and any offset in minutes.
+
+    A clock that cannot be read stays in the date's text, and is refused with it.
+    """
+    match = _CLOCK.search(text)
+    if match is None:
+        return text, 0, None
+    hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
+    if (hour, minute, second) > (24, 0, 0) or (match["half"] and hour > 12):
+        return text, 0, None
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    fraction = int((match["fraction"] or "").ljust(9, "0")[:9])
+    offset = 60 * int(match["hours"] or 0) + int(match["minutes"] or 0)
+    clock = (3600 * hour + 60 * minute + second) * 10**9 + fraction
+    offset = -offset if match["sign"] == "-" else offset
+    return text[: match.start()], clock, offset if match["sign"] or match["utc"] else None

@@ -1,0 +1,124 @@
+"""The weights between places and sites, which are most of the work of a map.
+
+Each kernel fills a row at a time in a loop that the compiler can vectorise, and frees the
+interpreter for other threads. Coordinates are in metres: places of shape (n, 2), sites (m, 2).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from mlfusion.core.arrays import Floats, Integers
+
+_EPSILON = 0.1  # metres, so that a site's own place has a finite weight
+_FARTHEST = 40.0  # ranges, beyond which a correlation is below round-off
+compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+
+
+@njit(inline="always")
+def decay(x: float) -> float:
+    """Return ``exp(-x)`` within 1e-13, for x from 0 up. The library's cannot be vectorised."""
+    small = min(x, _FARTHEST) * (-1 / 64)
+    square = small * small
+    # Taylor's series in pairs of terms, which the processor works on side by side.
+    tail = (1 / 24 + small * (1 / 120)) + square * (1 / 720 + small * (1 / 5040))
+    result = (1 + small) + square * ((1 / 2 + small * (1 / 6)) + square * tail)
+    result *= result
+    result *= result
+    result *= result
+    result *= result
+    result *= result
+    return result * result
+
+
+@njit(inline="always")
+def matern(lag: float) -> float:
+    """Return Matern's correlation of smoothness 3/2."""
+    return (1 + min(lag, _FARTHEST)) * decay(lag)
+
+
+@compiled
+def exponential(places: Floats, sites: Floats, reach: float) -> Floats:
+    """Return ``exp(-distance / reach)``, with shape (n, m)."""
+    x, y, result = sites[:, 0].copy(), sites[:, 1].copy(), np.empty((len(places), len(sites)))
+    for i in range(len(places)):
+        east, north = places[i, 0], places[i, 1]
+        for j in range(len(x)):
+            result[i, j] = math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2) * (1 / reach)
+        for j in range(len(x)):
+            result[i, j] = decay(result[i, j])
+    return result
+
+
+@compiled
+def likeness(
+    places: Floats,
+    sites: Floats,
+    static: Floats,
+    others: Floats,
+    shape: Floats,
+    slopes: Floats,
+    relevance: Floats,
+) -> Floats:
+    """Return the covariances of a `LikenessCovariance`, with shape (n, m)."""
+    near, far, both, broad, alike = 1 / shape[0], 1 / shape[1], shape[2], shape[3], shape[4]
+    m, x, y, z = len(sites), sites[:, 0].copy(), sites[:, 1].copy(), others.T.copy()
+    # Arrays of their own, and a short loop for each term: otherwise none is vectorised.
+    result, distance, similar = np.zeros((len(places), m)), np.empty(m), np.empty(m)
+    for i in range(len(places)):
+        east, north = places[i, 0], places[i, 1]
+        for j in range(m):
+            distance[j] = math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2)
+            similar[j] = 0
+        for k in range(len(z)):
+            own, slope, weight = static[i, k], static[i, k] * slopes[k], relevance[k] / 2
+            for j in range(m):
+                result[i, j] += slope * z[k, j]
+                similar[j] += weight * (z[k, j] - own) ** 2
+        for j in range(m):
+            similar[j] = decay(similar[j]) if len(z) else 1.0
+        for j in range(m):
+            blend = 1 - both + both * similar[j]
+            result[i, j] += matern(distance[j] * near) * blend + alike * similar[j]
+        if broad:
+            for j in range(m):
+                result[i, j] += broad * matern(distance[j] * far)
+    return result
+
+
+@compiled
+def inverse_power(
+    places: Floats, sites: Floats, group: Integers, groups: Integers, power: float, nearest: float
+) -> Floats:
+    """Return ``hypot(distance, nearest) ** -power``, and 0 at the sites of a place's own unit."""
+    x, y, result = sites[:, 0].copy(), sites[:, 1].copy(), np.empty((len(places), len(sites)))
+    for i in range(len(places)):
+        row, east, north = result[i], places[i, 0], places[i, 1]
+        for j in range(len(x)):
+            row[j] = 1 / ((x[j] - east) ** 2 + (y[j] - north) ** 2 + (nearest**2 + _EPSILON**2))
+        if power != 2:
+            row **= power / 2
+        if group[i] >= 0:
+            row *= groups != group[i]
+    return result
+
+
+@compiled
+def any_within(points: Floats, others: Floats, limit: float) -> np.ndarray:
+    """Say which points have one of the others within `limit`, in any number of dimensions."""
+    inside, last = np.zeros(len(points), dtype=np.bool_), 0
+    for i in range(len(points)):
+        # Neighbouring cells tend to share an answer, so the search starts at the last one.
+        j = last
+        for _ in range(len(others)):
+            square = 0.0
+            for k in range(points.shape[1]):
+                square += (points[i, k] - others[j, k]) ** 2
+            if square <= limit**2:
+                inside[i], last = True, j
+                break
+            j = j + 1 if j + 1 < len(others) else 0
+    return inside

@@ -1,0 +1,1 @@
+"""Kriging solvers: by step, dense, local and over blocks."""

@@ -1,0 +1,196 @@
+"""Krige the mean over areas and windows of time (Wang, Ge, Heuvelink and Zhou 2015)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import fft, sparse
+from scipy.spatial.distance import cdist
+
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.errors import InputError
+from mlfusion.geostat.covariance.spacetime import SpaceTimeCovariance
+from mlfusion.geostat.covariance.stationary import Covariance
+from mlfusion.geostat.kriging.dense import MOST_READINGS, DenseSystem, Kriged
+from mlfusion.geostat.observation import Footprints
+from mlfusion.geostat.record import Record
+
+WHOLE_READINGS = 1000  # a record or a window of no more is kriged from every reading
+_MARGIN_READINGS = 100  # taken before a window and after it, rounded up to whole steps
+_CACHED_ENTRIES = 30_000_000
+_DISTANCE_BINS = 4096
+_NEGLIGIBLE = 1e-12  # a correlation
+
+
+class BlockKriging:
+    """Ordinary kriging of a set of areas, one window after another.
+
+    A window is the mean of its steps, so a nugget in time counts once in each. A nugget in
+    space averages out of any area, but stays if the footprints are single points.
+
+    All the areas share each window's factorisation. A window with very many readings is kriged
+    from each site's mean over it, with the exact covariance of those means, gaps included.
+
+    Parameters
+    ----------
+    record : Record
+    model : SpaceTimeCovariance
+    blocks : Footprints
+    """
+
+    def __init__(self, record: Record, model: SpaceTimeCovariance, blocks: Footprints) -> None:
+        self.record, self.model, self.blocks = record, model, blocks
+        self.areal = model if len(blocks.nodes) == len(blocks) else _without_nuggets(model)
+        self.sites = Footprints.points(record.sites)
+        self.in_space = self.sites.between(blocks, self.areal._in_space)
+        self.shapes, self.shape = _distances_within(blocks)
+        self._joint: dict[int, Floats] = {}
+        self._own: dict[int, Floats] = {}
+        self._span = 0, 0
+        self._system: DenseSystem | None = None
+
+    def krige(self, first: int, last: int) -> Kriged:
+        """Krige each area's mean over the steps from `first` to `last`, both included."""
+        own = self.own_variance(last - first + 1)
+        start, stop = np.searchsorted(self.record.step, [first, last + 1])
+        if stop - start > WHOLE_READINGS and last > first:
+            system, towards = self._from_means(self.record[start:stop], first, last)
+        else:
+            system, towards = self._from_readings(self._widen(start, stop), first, last)
+        return system.krige(towards, own)
+
+    def own_variance(self, n_steps: int) -> Floats:
+        """Return the variance of each area's mean over a window, before any reading is seen."""
+        if n_steps not in self._own:
+            lags = np.arange(n_steps)
+            share = (2 - (lags == 0)) * (n_steps - lags) / n_steps**2
+            time, joint = share @ self.model._in_time(lags), self._felt(lags)
+            variances = [
+                self.areal._combine(weight @ self.areal._in_space(distance), time)
+                + sum(share[u] * weight @ self._joint_at(u, distance) for u in lags[joint])
+                for distance, weight in self.shapes
+            ]
+            self._own[n_steps] = np.array(variances)[self.shape]
+        return self._own[n_steps]
+
+    def _widen(self, start: int, stop: int) -> tuple[int, int]:
+        """Return the span of the readings that krige a window, given that of its own."""
+        if self.model.model == "spatial" and stop > start:
+            return start, stop
+        if len(self.record) <= WHOLE_READINGS:
+            return 0, len(self.record)
+        margin, starts = _MARGIN_READINGS * (stop - start <= WHOLE_READINGS), self.record.lines[1]
+        before = starts[np.searchsorted(starts, max(start - margin, 0), side="right") - 1]
+        return before, starts[np.searchsorted(starts, min(stop + margin, len(self.record)))]
+
+    def _from_readings(
+        self, span: tuple[int, int], first: int, last: int
+    ) -> tuple[DenseSystem, Floats]:
+        part = self.record[span[0] : span[1]]
+        if self._system is None or span != self._span:
+            _check_size(len(part))
+            self._span, self._system = span, DenseSystem(part.covariance(self.model), part.columns)
+        steps, line = np.unique(part.step, return_inverse=True)
+        apart = abs(steps[:, None] - np.arange(first, last + 1))
+        lags, which = np.unique(apart, return_inverse=True)
+        shares = np.array([np.bincount(row, None, len(lags)) for row in which.reshape(apart.shape)])
+        return self._system, self._towards(part.site, lags, shares[line] / apart.shape[1])
+
+    def _from_means(self, part: Record, first: int, last: int) -> tuple[DenseSystem, Floats]:
+        sites, site, counts = np.unique(part.site, return_inverse=True, return_counts=True)
+        _check_size(len(sites))
+        lags, weight = np.arange(last - first + 1), 1 / counts[site]
+        presence = np.zeros((len(sites), len(lags)))
+        presence[site, part.step - first] = weight
+        size = fft.next_fast_len(2 * len(lags), real=True)
+        spectra = fft.rfft(presence, size)
+
+        def shares(spectrum: np.ndarray) -> Floats:
+            """Return the share of the pairs with each site's readings that lie at each lag."""
+            signed = fft.irfft(spectra * spectrum.conj(), size)
+            return signed[:, lags] + signed[:, -lags] * (lags > 0)
+
+        distance = cdist(part.sites[sites], part.sites[sites])
+        in_space, in_time = self.model._in_space(distance), self.model._in_time(lags)
+        felt, covariance = (
+            lags[self._felt(lags)],
+            np.diag(np.bincount(site, weight**2 * part.noise)),
+        )
+        for i, spectrum in enumerate(spectra):
+            share = shares(spectrum)
+            covariance[i] += self.model._combine(in_space[i], share @ in_time)
+            if self.model.joint is not None:
+                joint = self.model.joint(
+                    np.hypot(distance[i, :, None], self.model.anisotropy * felt)
+                )
+                covariance[i] += (share[:, felt] * joint).sum(axis=1)
+        means = sparse.csr_array((weight, (site, np.arange(len(part))))) @ part.columns
+        window = fft.rfft(np.full(len(lags), 1 / len(lags)), size)
+        return DenseSystem(covariance.astype(float), means), self._towards(
+            sites, lags, shares(window)
+        )
+
+    def _towards(self, site: Integers, lags: Integers, shares: Floats) -> Floats:
+        """Return the covariance with the areas of data whose lags to the window have `shares`."""
+        time = shares @ self.model._in_time(lags)
+        total = self.areal._combine(self.in_space[site], time[:, None])
+        for column in np.flatnonzero(self._felt(lags)):
+            lag, rows = int(lags[column]), np.flatnonzero(shares[:, column])
+            if (table := self._joint.get(lag)) is None:
+                table = self.sites.between(self.blocks, partial(self._joint_at, lag))
+                if len(self._joint) * table.size < _CACHED_ENTRIES:
+                    self._joint[lag] = table
+            total[rows] += shares[rows, column, None] * table[site[rows]]
+        return total
+
+    def _felt(self, lags: Integers) -> np.ndarray:
+        """Mark the lags at which the joint part, if there is one, has not died away."""
+        if self.model.joint is None:
+            return np.zeros(len(lags), dtype=bool)
+        return self.model.joint.correlation(self.model.anisotropy * lags) > _NEGLIGIBLE
+
+    def _joint_at(self, lag: int, distance: Floats) -> Floats:
+        assert self.areal.joint is not None
+        return self.areal.joint(np.sqrt(distance**2 + (self.model.anisotropy * lag) ** 2))
+
+
+def _without_nuggets(model: SpaceTimeCovariance) -> SpaceTimeCovariance:
+    def smooth(part: Covariance | None) -> Covariance | None:
+        return None if part is None else replace(part, nugget=0.0)
+
+    return replace(model, space=smooth(model.space), joint=smooth(model.joint))
+
+
+def _distances_within(blocks: Footprints) -> tuple[list[tuple[Floats, Floats]], Integers]:
+    """Return the distances between the nodes of each shape with their shares, and each block's.
+
+    Blocks count as one shape if the moments of their nodes agree to four digits.
+    """
+    shapes: list[tuple[Floats, Floats]] = []
+    numbers: dict[tuple[str, ...], int] = {}
+    shape, weights = np.empty(len(blocks), dtype=int), blocks.weights
+    for block, centre in enumerate(blocks.centres):
+        own = slice(*weights.indptr[block : block + 2])
+        nodes, weight = blocks.nodes[weights.indices[own]] - centre, weights.data[own]
+        east, north = nodes.T
+        squared, stretch = east**2 + north**2, abs(weight @ (east + 1j * north) ** 2)
+        moments = len(weight), weight @ squared, weight @ squared**2, weight @ squared + stretch
+        key = tuple(f"{moment:.4e}" for moment in moments)
+        if key not in numbers:
+            numbers[key] = len(shapes)
+            distance, share = cdist(nodes, nodes).ravel(), np.outer(weight, weight).ravel()
+            bins = np.ceil(distance * (_DISTANCE_BINS / (distance.max() or 1))).astype(int)
+            total, metres = np.bincount(bins, share), np.bincount(bins, share * distance)
+            shapes.append((metres[total > 0] / total[total > 0], total[total > 0].astype(float)))
+        shape[block] = numbers[key]
+    return shapes, shape
+
+
+def _check_size(count: int) -> None:
+    if count > MOST_READINGS:
+        raise InputError(
+            f"A window has {count:,} sensors, and block kriging takes at most {MOST_READINGS:,}. "
+            "Upscale one part of the network at a time."
+        )

@@ -1,0 +1,171 @@
+"""Krige every time step with one covariance, with leave-one-out values in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.panel import Panel, Targets
+from mlfusion.geostat.covariance.ard import ARDCovariance
+from mlfusion.geostat.covariance.pooled import PooledCovariance
+from mlfusion.geostat.kriging.patches import cover
+from mlfusion.geostat.kriging.step_systems import StepSystems
+from mlfusion.geostat.weighing import weigh
+
+# With more readings than this at a step, patches are quicker to solve and to map.
+MOST_DENSE = 640
+
+
+class StepKriging:
+    """Ordinary kriging of several variables, step by step, with the same weights.
+
+    Only the dual weights are kept, so a prediction costs one product with the covariances of
+    its place.
+
+    Parameters
+    ----------
+    covariance : PooledCovariance or LikenessCovariance
+        The nugget counts as noise, so the surface is smooth through the sites.
+    panel : Panel
+        The sites and their units.
+    values : ndarray of shape (n_steps, n_sites, n_variables)
+        The first variable's NaNs mark the missing sites; the others must be given elsewhere.
+    traits : ndarray of shape (n_sites, n_traits), optional
+        The sites' covariates, as the covariance takes them.
+
+    Attributes
+    ----------
+    left_out : ndarray of shape (n_steps, n_sites, n_variables)
+        The prediction at each site from the other units; NaN if there are none.
+    """
+
+    def __init__(
+        self,
+        covariance: PooledCovariance | ARDCovariance,
+        panel: Panel,
+        values: Floats,
+        static: Floats | None = None,
+    ) -> None:
+        self.static = np.zeros((len(panel.xy), 0)) if static is None else static
+        self.covariance, self.xy = covariance, panel.xy
+        self._solve(panel.groups, values)
+
+    def _solve(self, groups: Integers, values: Floats) -> None:
+        solved = self._systems(np.arange(len(groups)), groups, values)
+        self.dual, self.constant, self.left_out = solved.dual, solved.constant, solved.left_out
+
+    def _systems(self, sites: Integers, groups: Integers, values: Floats) -> StepSystems:
+        xy, static = self.xy[sites], self.static[sites]
+        nugget = np.broadcast_to(self.covariance.nugget, len(groups))[sites]
+        signal = self.covariance.between(xy, xy, static, static)
+        return StepSystems(signal, nugget, groups[sites], values.take(sites, axis=1))
+
+    def predict(self, targets: Targets, static: Floats | None = None) -> Floats:
+        """Return shape (n, n_variables); NaN for a step without readings.
+
+        A training row is predicted from the other units. `traits` has shape (n, n_traits).
+        """
+        static = np.zeros((len(targets.step), 0)) if static is None else static
+        if (targets.own < 0).all():
+            return self._at_places(targets, static)
+        own = targets.own[targets.place]
+        result = self.left_out[targets.step, own]
+        if (fresh := own < 0).any():
+            places, _ = targets.at(np.flatnonzero(targets.own < 0))
+            result[fresh] = self._at_places(places, static[fresh])
+        result[targets.step < 0] = np.nan
+        return result
+
+    def _at_places(self, targets: Targets, static: Floats) -> Floats:
+        if np.array_equal(targets.place, np.arange(len(static))):
+            return self._surface(targets, np.ascontiguousarray(static))
+        by_place: Floats = np.empty((len(targets.xy), static.shape[1]))
+        by_place[targets.place] = static
+        if len(static) > len(by_place) and (by_place[targets.place] != static).any():
+            xy, own, by_place = targets.xy[targets.place], targets.own[targets.place], static
+            targets = replace(targets, xy=xy, own=own, place=np.arange(len(own)))
+        return self._surface(targets, by_place)
+
+    def _surface(self, targets: Targets, static: Floats) -> Floats:
+        return self._from_sites(targets, static, slice(None), self.dual, self.constant)
+
+    def _from_sites(
+        self, targets: Targets, static: Floats, sites: Integers | slice, dual: Floats, level: Floats
+    ) -> Floats:
+        xy, others = self.xy[sites], self.static[sites]
+
+        def weights(part: slice) -> Floats:
+            return self.covariance.between(targets.xy[part], xy, static[part], others)
+
+        return level.take(targets.step, axis=0) + weigh(targets, weights, dual)
+
+
+class PatchKriging(StepKriging):
+    """The same for a large network: solved in overlapping patches, whose surfaces are blended.
+
+    A patch without a reading at some step gives the mean of that step's readings elsewhere.
+    """
+
+    def _solve(self, groups: Integers, values: Floats) -> None:
+        self.patches = cover(self.xy, _most_present(values))
+        self.duals, self.constants, parts = [], [], []
+        mean, of_others = _step_means(groups, values)
+        for patch in self.patches:
+            solved = self._systems(patch.sites, groups, values)
+            self.duals.append(solved.dual)
+            self.constants.append(np.where(np.isnan(solved.constant), mean, solved.constant))
+            reached, weight = patch.weigh(self.xy[patch.sites])
+            sites, left_out = patch.sites[reached], solved.left_out.swapaxes(0, 1)[reached]
+            parts.append((sites, weight, np.where(np.isnan(left_out), of_others[sites], left_out)))
+        self.left_out = _blend(parts, values.swapaxes(0, 1).shape).swapaxes(0, 1).copy()
+
+    def _surface(self, targets: Targets, static: Floats) -> Floats:
+        parts = []
+        for patch, dual, level in zip(self.patches, self.duals, self.constants, strict=True):
+            reached, weight = patch.weigh(targets.xy)
+            if reached.size:
+                inside, rows = targets.at(reached)
+                surface = self._from_sites(inside, static[reached], patch.sites, dual, level)
+                parts.append((rows, weight[inside.place], surface))
+        return _blend(parts, (len(targets.step), *self.left_out.shape[2:]))
+
+
+def krige_steps(
+    covariance: PooledCovariance | ARDCovariance,
+    panel: Panel,
+    values: Floats,
+    static: Floats | None = None,
+) -> StepKriging:
+    """Return `StepKriging`, in patches if too many sites read at once for one dense solve."""
+    kind = PatchKriging if _most_present(values) > MOST_DENSE else StepKriging
+    return kind(covariance, panel, values, static)
+
+
+def _most_present(values: Floats) -> int:
+    return int((~np.isnan(values[:, :, 0])).sum(axis=1).max())
+
+
+def _step_means(groups: Integers, values: Floats) -> tuple[Floats, Floats]:
+    """Return each step's means, and for each site those of the other units; NaN without any."""
+    present = ~np.isnan(values[:, :, :1])
+    terms = np.dstack([present, np.where(present, values, 0)]).swapaxes(0, 1)
+    by_group = np.zeros((groups.max() + 1, *terms.shape[1:]))
+    np.add.at(by_group, groups, terms)
+    whole = by_group.sum(axis=0)
+
+    def mean(sums: Floats) -> Floats:
+        return sums[..., 1:] / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)
+
+    return mean(whole), mean(whole - by_group[groups])
+
+
+def _blend(parts: Iterable[tuple[Integers, Floats, Floats]], shape: tuple[int, ...]) -> Floats:
+    """Average the patches' values, each given for some lines of the result, with their weights."""
+    total, mass = np.zeros(shape), np.zeros(shape[0])
+    for lines, weight, values in parts:
+        total[lines] += (values.T * weight).T
+        mass[lines] += weight
+    return (total.T / mass).T

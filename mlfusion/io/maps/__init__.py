@@ -1,0 +1,1 @@
+"""Lay out maps, and write them a tile at a time."""

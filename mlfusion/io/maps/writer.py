@@ -1,0 +1,163 @@
+"""Write maps as CF NetCDF, Zarr or GeoTIFF."""
+
+import os
+from collections.abc import Callable
+from itertools import pairwise, product
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from pyproj import CRS
+
+from mlfusion.core.errors import InputError
+from mlfusion.core.raster.labelled import raster_crs, with_crs
+from mlfusion.core.runtime.progress import track
+from mlfusion.io.atomic import atomic_path, check_destination
+from mlfusion.io.maps.geotiff import open_geotiff
+from mlfusion.io.maps.netcdf import netcdf_errors, open_netcdf
+from mlfusion.io.maps.tiling import Tile, Values, shape_of
+from mlfusion.io.rasters.formats import GRID_SUFFIXES, NETCDF_SUFFIXES
+
+_TIFF_SIDE = 256
+
+
+def write_grid(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> None:
+    """Write a map whole or not at all.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset or xarray.DataArray
+        Variables on the axes ``([time,] y, x)``, as `read_grid` and ``predict_grid`` give.
+        A Dask-backed map is computed and written chunk by chunk.
+    path : path
+        Ends in ``.nc`` for CF NetCDF, in ``.zarr`` for the same as a Zarr folder, or in ``.tif``
+        for a GeoTIFF with one float32 band for each variable and time, named like
+        ``prediction 2022-04-01``. Booleans become 0 and 1.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written, or its format cannot hold the map.
+    """
+    target = check_destination(path, GRID_SUFFIXES)
+    dataset, crs = prepared(dataset, target)
+    if target.suffix.lower() in NETCDF_SUFFIXES:
+        _write_netcdf(as_cf(dataset, crs), target)
+    elif target.suffix.lower() == ".zarr":
+        _write_zarr(as_cf(dataset, crs), target)
+    else:
+        _write_geotiff(dataset, crs, target)
+
+
+def prepared(dataset: xr.Dataset | xr.DataArray, target: Path) -> tuple[xr.Dataset, CRS | None]:
+    """Check a map, and return it as every format takes it, with its CRS."""
+    if isinstance(dataset, xr.DataArray):
+        dataset = dataset.to_dataset(name=dataset.name or "value")
+    if not {"x", "y"} <= set(dataset.indexes) or not dataset.data_vars:
+        raise InputError(
+            f"Cannot write {target}: the map needs variables on axes named x and y, with "
+            f"coordinates, but its dimensions are {tuple(dataset.sizes)}. Rename them."
+        )
+    crs = raster_crs(dataset)
+    dataset = dataset.drop_encoding().transpose(..., "y", "x")
+    for data in dataset.data_vars.values():
+        if data.dtype == bool:
+            flags = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "false true"}
+            # A comparison inherits the units of what was compared.
+            data.attrs = flags | {key: v for key, v in data.attrs.items() if key != "units"}
+    return dataset, crs
+
+
+def as_cf(dataset: xr.Dataset, crs: CRS | None) -> xr.Dataset:
+    """Add what the CF conventions ask for."""
+    dataset = dataset if crs is None else with_crs(dataset, crs)
+    dataset = dataset.assign_attrs(Conventions="CF-1.9")
+    for data in dataset.data_vars.values():
+        # As an attribute it is also listed as a coordinate, which a plain open_dataset needs.
+        if "grid_mapping" in data.encoding:
+            data.attrs["grid_mapping"] = data.encoding.pop("grid_mapping")
+    for axis in ("x", "y"):
+        dataset[axis].encoding["_FillValue"] = None
+    if "time" in dataset.dims:
+        dataset["time"].attrs.update(standard_name="time", axis="T")
+        if "time_start" in dataset.coords:
+            bounds = np.column_stack([dataset["time_start"], dataset["time_end"]])
+            dataset = dataset.drop_vars(["time_start", "time_end"])
+            dataset["time_bnds"] = (("time", "bounds"), bounds)
+            dataset["time"].encoding.update(bounds="time_bnds", units="seconds since 1970-01-01")
+    return dataset
+
+
+def _write_zarr(dataset: xr.Dataset, target: Path) -> None:
+    for name, data in dataset.data_vars.items():
+        if data.chunks:  # Zarr's chunks are all of one size.
+            dataset[name] = data.chunk({dim: max(sizes) for dim, sizes in data.chunksizes.items()})
+    with atomic_path(target) as temporary:
+        # Version 2 is the one that GDAL and older readers open too.
+        dataset.to_zarr(temporary, mode="w-", zarr_format=2, consolidated=True)
+
+
+def _write_netcdf(dataset: xr.Dataset, target: Path) -> None:
+    if _is_lazy_map(dataset):
+        layers = dataset[[name for name, data in dataset.items() if "x" in data.dims]]
+        steps, rows, columns = np.max([tile.shape for tile in _chunks(layers)], axis=0).tolist()
+        with (
+            atomic_path(target) as path,
+            open_netcdf(dataset, (steps, rows, columns), path) as write,
+        ):
+            _fill(layers, write)
+        return
+    for data in dataset.data_vars.values():
+        data.encoding.update(zlib=data.ndim > 1, complevel=1)
+    with atomic_path(target) as temporary, netcdf_errors():
+        dataset.to_netcdf(temporary, engine="netcdf4")
+
+
+def _write_geotiff(dataset: xr.Dataset, crs: CRS | None, target: Path) -> None:
+    for axis in ("x", "y"):
+        if dataset.indexes[axis].is_monotonic_decreasing:
+            dataset = dataset.isel({axis: slice(None, None, -1)})
+        elif not dataset.indexes[axis].is_monotonic_increasing:
+            dataset = dataset.sortby(axis)
+    shape = shape_of(dataset)
+    block = 1, min(shape[1], _TIFF_SIDE), min(shape[2], _TIFF_SIDE)
+    with atomic_path(target) as path, open_geotiff(dataset, crs, block, path, target) as write:
+        _fill(dataset[[name for name, data in dataset.items() if data.ndim]], write)
+
+
+def _is_lazy_map(dataset: xr.Dataset) -> bool:
+    """Whether Dask holds some values, and all that lies on x or y is numbers in each cell."""
+    spatial = [
+        v for v in dataset.drop_vars(["x", "y"]).variables.values() if {"x", "y"} & {*v.dims}
+    ]
+    layers = [data for data in dataset.values() if data.dims in (("y", "x"), ("time", "y", "x"))]
+    plain = len(spatial) == len(layers) and all(data.dtype.kind in "biuf" for data in layers)
+    return plain and any(data.chunks for data in layers)
+
+
+def _fill(layers: xr.Dataset, write: Callable[[Tile, Values], None]) -> None:
+    """Write a map's chunks. Dask computes a few at a time, so they cannot outrun the writing."""
+    tiles, size = _chunks(layers), os.cpu_count() or 1
+    batches = [tiles[first : first + size] for first in range(0, len(tiles), size)]
+    for batch in track(batches, "Writing", len(batches)) if len(batches) > 1 else batches:
+        boxes = (dict(zip(("time", "y", "x"), tile, strict=True)) for tile in batch)
+        parts = [layers.isel(box, missing_dims="ignore") for box in boxes]
+        if len(parts) > 1:
+            from dask import compute
+
+            (parts,) = compute(parts)
+        for tile, part in zip(batch, parts, strict=True):
+            cells = part.compute().items()
+            write(tile, {str(name): v.values.reshape(-1, *tile.shape[1:]) for name, v in cells})
+
+
+def _chunks(dataset: xr.Dataset) -> list[Tile]:
+    """Return a lazy map's chunks, so that each is computed once; or else the whole map."""
+    is_lazy = any(data.chunks for data in dataset.values())
+    chunks = dataset.unify_chunks().chunksizes if is_lazy else {}
+    edges = (
+        np.cumsum([0, *chunks.get(dim, [size])]).tolist()
+        for dim, size in zip(("time", "y", "x"), shape_of(dataset), strict=True)
+    )
+    spans = ([slice(*ends) for ends in pairwise(axis) if ends[0] < ends[1]] for axis in edges)
+    return [Tile(*box) for box in product(*spans)]

@@ -1,0 +1,1 @@
+"""Read rasters, whole or by window."""

@@ -1,0 +1,1 @@
+"""Read and write tables of readings and places."""

@@ -1,0 +1,1 @@
+"""Open each format of table as a frame of cells."""

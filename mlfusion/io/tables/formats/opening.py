@@ -1,0 +1,162 @@
+"""Open a table in any supported format as a frame of cells under a clean header."""
+
+import glob
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mlfusion.core.errors import InputError
+from mlfusion.io.tables.cells import as_text
+from mlfusion.io.tables.formats.delimited import read_delimited
+from mlfusion.io.tables.formats.workbooks import read_workbook
+from mlfusion.io.tables.limits import check_bytes, check_shape
+from mlfusion.io.tables.sheet import Sheet
+
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected spreadsheet",
+    b'"TOB': "a binary logger file",
+}
+_RASTERS = {
+    b"\x89HDF": "a NetCDF or HDF file",
+    b"CDF\x01": "a NetCDF file",
+    b"CDF\x02": "a NetCDF file",
+    b"II*\0": "a TIFF image",
+}
+
+
+def matching_files(
+    patterns: Iterable[str | os.PathLike[str]], apart: str | os.PathLike[str] | None = None
+) -> list[str]:
+    """Expand patterns such as ``*.csv``. The file `apart` is left out if there are others."""
+    files = []
+    for pattern in [os.fspath(pattern) for pattern in patterns]:
+        is_pattern = glob.has_magic(pattern) and not os.path.lexists(split_sheet(pattern)[0])
+        found = glob.glob(str(Path(pattern).expanduser())) if is_pattern else [pattern]  # noqa: PTH207
+        if not found:
+            raise InputError(f"No file matches {pattern}. Check the path.")
+        files += sorted(found)
+    if not files:
+        raise InputError("No file of readings is given. Name at least one.")
+    unwanted = apart and os.path.realpath(Path(apart).expanduser())
+    others = [file for file in files if os.path.realpath(Path(file).expanduser()) != unwanted]
+    return list(dict.fromkeys(others or files))
+
+
+def split_sheet(source: str) -> tuple[Path, str | None]:
+    """Give the file and the sheet of ``FILE:SHEET``, or the file alone."""
+    file, _, sheet = source.rpartition(":")
+    if file.lower().endswith((".xlsx", ".xlsm")):
+        return Path(file).expanduser(), sheet
+    return Path(source).expanduser(), None
+
+
+def read_sheet(
+    path: str | os.PathLike[str], suits: Callable[[Sequence[str]], bool], *, as_written: bool = True
+) -> Sheet:
+    """Read a table without interpreting it. The format is told from the content.
+
+    `suits` tells from a header which of a workbook's sheets is meant. Unless `as_written`, columns
+    of plain numbers in a text file may come as floats, which is faster.
+    """
+    source = os.fspath(path)
+    file, name = split_sheet(source)
+    try:
+        check_bytes(file.stat().st_size, source)
+        content = file.read_bytes()
+    except OSError as error:
+        is_folder = isinstance(error, IsADirectoryError)
+        remedy = f"Name its files, as in '{file / '*.csv'}'" if is_folder else "Check the path"
+        raise InputError(f"Cannot read {source}: {error.strerror}. {remedy}.") from error
+    for signature, kind in _OTHER_FORMATS.items():
+        if content.startswith(signature):
+            raise InputError(f"{source} is {kind}. Give the table as CSV, .xlsx or Parquet.")
+    for signature, kind in _RASTERS.items():
+        if content.startswith(signature):
+            raise InputError(
+                f"{source} is {kind}. Give the table as CSV, .xlsx or Parquet. For rasters, give "
+                "each its own --grid, or put their pattern in quotes: --grid 'swi/*.nc'."
+            )
+
+    if content.startswith(b"PAR1"):
+        sheet = _read_parquet(content, source)
+    elif content.startswith(b"PK\x03\x04"):
+        sheet = read_workbook(content, source.removesuffix(f":{name}"), name, suits)
+    else:
+        sheet = read_delimited(content, source, as_written=as_written)
+    cells = sheet.cells if sheet.typed else _without_filler_rows(sheet.cells)
+    cells = _with_clean_header(cells, source)
+    if cells.empty:
+        raise InputError(f"{source} has a header but no rows. Check that it was saved whole.")
+    cells.attrs = {}
+    return replace(sheet, cells=cells)
+
+
+def _read_parquet(content: bytes, source: str) -> Sheet:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        about = file.metadata
+        check_shape(about.num_rows, about.num_columns, source)
+        groups = map(about.row_group, range(about.num_row_groups))
+        check_bytes(sum(group.total_byte_size for group in groups), source)
+        table = file.read()
+        cells = table.to_pandas()
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise InputError(f"{source} is a damaged Parquet file ({error}). Save it again.") from error
+
+    metadata = {None: table.schema.metadata} | {f.name: f.metadata for f in table.schema}
+    units = {
+        name: entries[key].decode(errors="replace")
+        for name, entries in metadata.items()
+        for key in (b"unit", b"units")
+        if entries and key in entries
+    }
+    if isinstance(cells.attrs.get("units"), str):
+        units.setdefault(None, cells.attrs["units"])
+
+    if isinstance(cells.index, pd.DatetimeIndex) and cells.index.name is None:
+        cells = cells.rename_axis("time")
+    named = [name for name in cells.index.names if name is not None and name not in cells]
+    cells = cells.reset_index(named) if named else cells
+    cells = cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="row"))
+    return Sheet(cells, source, "Parquet table", typed=True, units=units)
+
+
+def _without_filler_rows(cells: pd.DataFrame) -> pd.DataFrame:
+    """Drop empty rows, and the repeats of the header that joining files leaves."""
+    # A column that came as floats is the quickest to search, and repeats no header.
+    floats = cells.select_dtypes(float)
+    if floats.shape[1] and not floats.iloc[:, 0].isna().any():
+        return cells
+    first = as_text(cells.iloc[:, 0])
+    fillers = np.zeros(len(cells), dtype=bool)
+    for filler in ([""] * cells.shape[1], cells.columns):
+        rows = np.flatnonzero((first == filler[0].strip()).to_numpy(bool))
+        for column, text in enumerate(filler):
+            if not rows.size:
+                break
+            rows = rows[(as_text(cells.iloc[rows, column]) == text.strip()).to_numpy(bool)]
+        fillers[rows] = True
+    return cells[~fillers] if fillers.any() else cells
+
+
+def _with_clean_header(cells: pd.DataFrame, source: str) -> pd.DataFrame:
+    names = pd.Index([str(name).strip() for name in cells.columns])
+    keep = np.ones(len(names), dtype=bool)
+    for column in np.flatnonzero(names == ""):
+        keep[column] = (as_text(cells.iloc[:, column]) != "").any()
+    # The first column may go without a name, as the row labels of pandas and R do.
+    names = pd.Index([name or (f"Unnamed: {i}" if i else "") for i, name in enumerate(names)])
+    if names.has_duplicates:
+        raise InputError(
+            f"{source} has two columns called {names[names.duplicated()][0]!r}. Rename one."
+        )
+    return cells.set_axis(names, axis="columns").loc[:, keep]

@@ -1,0 +1,176 @@
+"""Read the readings of one file, and join those of several."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import pandas as pd
+
+from mlfusion.core.errors import InputError
+from mlfusion.io.tables import headers
+from mlfusion.io.tables.cells import as_labels, cell_name
+from mlfusion.io.tables.columns import (
+    Roles,
+    check_places,
+    columns_of,
+    counts_rows,
+    find_roles,
+    read_measures,
+)
+from mlfusion.io.tables.depths import with_one_depth_column
+from mlfusion.io.tables.formats.opening import read_sheet
+from mlfusion.io.tables.layouts import lengthened
+from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, counted
+from mlfusion.io.tables.stations import Stations
+from mlfusion.io.tables.times import read_time, refuse_unnamed_time
+
+_KEYS = ("sensor", "time", "x", "y", "value")
+_PROCESSING = dict.fromkeys(["", "Smp"], "plain readings") | {"Avg": "averages", "Tot": "totals"}
+
+
+@dataclass(frozen=True)
+class Record:
+    """The readings of a file, and what the file says of its values.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``x``, ``y``, ``value``, covariates, and perhaps ``sensor``, ``time`` and ``depth``.
+    processing : str
+        A logger's word for the values, such as ``Smp``, ``Avg`` or ``Tot``; else empty.
+    stamps : str
+        Whether the times were ``dates``, local ``midnights`` or other ``instants``.
+    """
+
+    table: pd.DataFrame
+    source: str
+    units: str | None = None
+    processing: str = ""
+    stamps: str = "instants"
+
+
+def read_record(
+    path: str, value: str | None, stations: Stations | None, conventions: Conventions, notes: Notes
+) -> Record:
+    """Read one table of readings."""
+    sheet = read_sheet(path, _lists_readings, as_written=conventions.decimal == ",")
+    known = stations.known if stations else set()
+    wide = None if value in sheet.cells else lengthened(sheet, known)
+    sheet, value = (sheet, value) if wide is None else (wide, "value")
+    cells, source = sheet.cells, sheet.source
+    roles = _roles(sheet, value, has_stations=stations is not None)
+    (value,) = roles["value"]
+    notes.add(f"{sheet.form}.", source)
+    described = (f"{role} is {headers.listed(roles[role])}" for role in _KEYS if role in roles)
+    notes.add(f"{', '.join(described)}.", source)
+
+    table = read_measures(sheet, roles, conventions, notes)
+    if "time" not in roles:
+        refuse_unnamed_time(table, source)
+    kept = table["value"].notna()
+    if wide is None and stations and stations.has_covariates:
+        kept[:] = True
+    elif wide is None and not kept.all():
+        covariates = [name for name in table if name not in _KEYS and not headers.is_depth(name)]
+        kept |= table[covariates].notna().any(axis="columns")
+    if not kept.all():
+        notes.add(f"left out {counted((~kept).sum(), 'row')} without a reading.", source)
+        table, cells = table[kept.to_numpy()], cells[kept.to_numpy()]
+    table = table.reset_index(drop=True)
+
+    sensors = _sensors(replace(sheet, cells=cells), roles, table, stations)
+    if stations is None:
+        check_places(table, cells, roles, source)
+    elif len(table):
+        where = source if "sensor" in roles else f"{source}, which has no column of sensors"
+        listed = stations.look_up(sensors, where)
+        if "x" in roles:
+            notes.add(f"the places come from {stations.source}, not from here.", source)
+        added = [name for name in listed if name in ("x", "y") or name not in table]
+        table = table.assign(**{name: listed[name] for name in added})
+    if sensors is not None:
+        table["sensor"] = sensors
+    stamps = "instants"
+    if "time" in roles and len(table):
+        series = table.filter(["sensor", "x", "y", *filter(headers.is_depth, table)])
+        table["time"], stamps = read_time(cells[roles["time"]], source, conventions, notes, series)
+    units = headers.header_units(value) or sheet.units.get(value) or sheet.units.get(None)
+    table = with_one_depth_column(table, source)
+    return Record(table, source, units, sheet.processing.get(value, ""), stamps)
+
+
+def joined(records: Sequence[Record]) -> Record:
+    """Put files one below another, if they measure alike. A column that one lacks is missing."""
+    records = [record for record in records if len(record.table)] or records[:1]
+    for trait, of in (
+        ("units", lambda record: record.units),
+        ("times", lambda record: "times" if "time" in record.table else "no times"),
+        ("processing", lambda record: _PROCESSING.get(record.processing, record.processing)),
+    ):
+        kinds = {of(record): record.source for record in records if of(record)}
+        if len(kinds) > 1:
+            (one, first), (other, second) = list(kinds.items())[:2]
+            raise InputError(
+                f"{first} has {one} and {second} has {other}. Make their {trait} alike, or use "
+                "them separately."
+            )
+    tables = [record.table for record in records]
+    table = tables[0]
+    if len(tables) > 1:
+        text = {name for part in tables for name in part if part[name].dtype.kind not in "fM"}
+        table = pd.concat(
+            [_with_text(part, text - {"depth"}) for part in tables], ignore_index=True
+        )
+    keys = [name for name in _KEYS if name in table]
+    table = table[[*keys, *table.columns.drop(keys)]]
+    source = records[0].source + (f" and {len(records) - 1} more" if len(records) > 1 else "")
+    units = next((record.units for record in records if record.units), None)
+    stamps = {record.stamps for record in records}
+    return Record(
+        table,
+        source,
+        units,
+        records[0].processing,
+        stamps.pop() if len(stamps) == 1 else "instants",
+    )
+
+
+def _with_text(table: pd.DataFrame, names: set[str]) -> pd.DataFrame:
+    """Spell as text the columns that are categories in another file."""
+    numbers = [name for name in table if name in names and table[name].dtype.kind == "f"]
+    return table.assign(**{name: as_labels(table[name]) for name in numbers})
+
+
+def _roles(sheet: Sheet, value: str | None, *, has_stations: bool) -> Roles:
+    cells, source = sheet.cells, sheet.source
+    placed = not has_stations or headers.has_place(list(cells))
+    roles = find_roles(cells.drop(columns=[value], errors="ignore"), source, placed=placed)
+    value = headers.find_value(list(cells), value, source)
+    if value in columns_of(roles):
+        raise InputError(f"{source}: the column {value!r} holds no readings. Choose another.")
+    return roles | {"value": [value]}
+
+
+def _sensors(
+    sheet: Sheet, roles: Roles, table: pd.DataFrame, stations: Stations | None
+) -> pd.Series | None:
+    """Name each row's sensor: by its column, else by the logger, else by the file."""
+    if "sensor" in roles:
+        column = sheet.cells[roles["sensor"][0]]
+        sensors = as_labels(column, typed=sheet.typed)
+        if sensors.isna().any():
+            raise InputError(
+                f"{cell_name(column, sensors.isna(), sheet.source)}: the sensor has no name. "
+                "Name it on every row."
+            )
+        if stations is not None or not counts_rows(sensors.rename(column.name), table):
+            return sensors.set_axis(table.index)
+    name = sheet.logger
+    if stations is not None and name not in stations.known:
+        stem = Path(sheet.source.removesuffix(".gz")).stem
+        name = stem if name is None or stem in stations.known else name
+    return None if name is None else as_labels(pd.Series(name, index=table.index))
+
+
+def _lists_readings(header: Sequence[str]) -> bool:
+    return headers.has_value(header) or headers.has_time(header)

@@ -1,0 +1,115 @@
+"""Check the options on time steps, and apply them to a table of readings."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.time.resampling import Steps, parse_day_start, parse_step, resample
+from mlfusion.core.time.steps import TimeAxis, snap_to_midnight
+from mlfusion.core.time.timezones import parse_zone, to_utc
+from mlfusion.io.tables.sensor_files import Record
+from mlfusion.io.tables.sheet import Notes, counted
+
+# A sum with gaps is too low, whereas a mean bears a few.
+_MIN_SHARES = {"mean": 0.75, "sum": 1.0}
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """What the user asks of the time steps; see `read_sensors`."""
+
+    step: str | None
+    aggregate: str | None
+    label: str | None
+    timezone: str | None
+    day_starts: str | None
+    min_share: float | None
+
+    def __post_init__(self) -> None:
+        self._steps(ends=False)  # Refuses a bad option before any file is read.
+        if self.min_share is not None and not 0 <= self.min_share <= 1:
+            raise InputError(f"--min-share is {self.min_share:g}. Give a share from 0 to 1.")
+        for flag, given in (("--aggregate", self.aggregate), ("--min-share", self.min_share)):
+            if given is not None and self.step is None:
+                raise InputError(f"{flag} needs --step. Add that, as in --step 1D.")
+
+    def with_instants(self, record: Record) -> Record:
+        """Turn a file's calendar days into instants that `apply` will put back on those days."""
+        if record.stamps == "instants" or not self._acts(record.processing):
+            return record
+        steps, time = self._steps(ends=False), record.table["time"].to_numpy()
+        # A plain date keeps its day under either label, whereas a midnight may end the day before.
+        within = np.timedelta64(18 if record.stamps == "dates" else 0, "h")
+        clock = time.astype("datetime64[D]") + steps.day_starts + within
+        instants = to_utc(clock, steps.zone, skipped="shift_forward")[0]
+        return replace(record, table=record.table.assign(time=instants))
+
+    def apply(self, record: Record, notes: Notes) -> pd.DataFrame:
+        """Return the readings in the steps asked for. A logger's processing sets defaults."""
+        table, processing = record.table, record.processing
+        if "time" not in table:
+            if self.step or self.label or self.day_starts:
+                raise InputError(
+                    "The readings have no times. Leave out --step, --label and --day-starts."
+                )
+            return table
+        if not self._acts(processing):
+            return table
+        steps = self._steps(self._ends(processing))
+        how = (
+            f"a time of day {'ends' if steps.ends else 'starts'} its reading's period, and days "
+            f"begin at {self.day_starts or '00:00'} {self.timezone or 'UTC'}"
+        )
+        if self.step is None:
+            return self._as_days(table, steps, how, notes)
+
+        aggregate = self.aggregate or ("sum" if processing == "Tot" else "mean")
+        share = _MIN_SHARES[aggregate] if self.min_share is None else self.min_share
+        gathered, incomplete = resample(
+            table, steps, aggregate, share, are_days=record.stamps != "instants"
+        )
+        notes.add(f"Took the {aggregate} over steps of {self.step}; {how}.")
+        short = f"under {share:.0%} of their readings"
+        if gathered.empty:
+            raise InputError(
+                f"All steps of {self.step} have {short}. Lower --min-share, or give --site-radius "
+                "if a sensor's coordinates vary from row to row."
+            )
+        if incomplete:
+            total = counted(incomplete + len(gathered), "step")
+            sentence = f"Left out {incomplete:,} of the sensors' {total}, which have {short}."
+            notes.add(sentence)
+            if incomplete > 0.1 * len(gathered):
+                warnings.warn(
+                    f"{sentence} Lower --min-share to keep them.", DataWarning, stacklevel=3
+                )
+        return gathered
+
+    def _as_days(self, table: pd.DataFrame, steps: Steps, how: str, notes: Notes) -> pd.DataFrame:
+        """Give readings that are already daily the date of their local day."""
+        time = table["time"].to_numpy()
+        if TimeAxis.of(time, pd.factorize(table["sensor"])[0]).daily:
+            notes.add(f"Each reading stands for its day; {how}.")
+            offset = steps.day_start_offsets(time)
+            return table.assign(time=steps.label(snap_to_midnight(time + offset) - offset, 86_400))
+        if self.day_starts or self.label:
+            raise InputError(
+                "--day-starts and --label need --step for readings that come more than once a "
+                "day. Add that, as in --step 1D."
+            )
+        return table
+
+    def _ends(self, processing: str) -> bool:
+        # A logger stamps an average or a total when its period ends.
+        return self.label == "end" if self.label else processing not in ("", "Smp")
+
+    def _acts(self, processing: str) -> bool:
+        return any((self.step, self.timezone, self.day_starts, self.label, self._ends(processing)))
+
+    def _steps(self, ends: bool) -> Steps:
+        zone = None if self.timezone is None else parse_zone(self.timezone)
+        start = parse_day_start(self.day_starts or "0")
+        return Steps(parse_step("1D" if self.step is None else self.step), zone, start, ends)

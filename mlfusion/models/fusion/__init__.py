@@ -1,0 +1,1 @@
+"""The default model, and the two plain comparisons that are calibrated as it is."""

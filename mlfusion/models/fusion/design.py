@@ -1,0 +1,79 @@
+"""The feature builders that the boosted models read."""
+
+from __future__ import annotations
+
+from copy import copy
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.raster.grid import Grid
+from mlfusion.features import Calendar, Categories, GridCells, KNNField, Lags
+from mlfusion.features.base import Columns
+from mlfusion.models.covariates import Covariates
+
+_GRID_GAP = 3
+
+
+class Design:
+    """The features of a set of training rows, in groups.
+
+    Parameters
+    ----------
+    rows : Rows
+        Training rows; those without a reading still feed the covariates' fields.
+    covariates : Covariates
+    n_neighbors : int or None
+        For the fields; None gives smooth ones from all sensors.
+    method : str
+        How the timed grids are read; see `GridCells`.
+    patterns : dict of str to Grid, optional
+        Static grids that count as known covariates.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        covariates: Covariates,
+        n_neighbors: int | None,
+        method: str,
+        patterns: dict[str, Grid] | None = None,
+    ) -> None:
+        known = rows.labelled.with_covariates(rows.labelled.covariates[covariates.known])
+        self.numeric = known.numeric
+        self.categories = Categories()._learn(known)
+        self.patterns = GridCells(grids=patterns or {}, method="linear")._learn(rows)
+        self.calendar = Calendar()._learn(rows)
+        timed = {name: g for name, g in covariates.grids.items() if g.timed and not g.categorical}
+        self.cells = GridCells(grids=timed, method=method, max_gap=_GRID_GAP)._learn(rows)
+        self.lags = Lags(n_neighbors=n_neighbors)._learn(rows)
+        self.stations = Lags(
+            columns=covariates.station_only, n_neighbors=n_neighbors, lags=(0, 1)
+        )._learn(rows)
+        self.nearest = KNNField(n_neighbors=n_neighbors)._learn(rows)
+
+    def with_data(self, rows: Rows, covariates: Covariates) -> Design:
+        """Return a copy that builds the same columns from other rows and grids."""
+        twin = copy(self)
+        timed = {name: covariates.grids[name] for name in self.cells.grids_}
+        twin.cells = copy(self.cells).set_params(grids=timed)._learn(rows)
+        twin.lags, twin.stations = self.lags._with_data(rows), self.stations._with_data(rows)
+        twin.nearest = self.nearest._with_data(rows)
+        return twin
+
+    def known(self, rows: Rows) -> Columns:
+        """Return the covariates known at the targets, with categories as indicators."""
+        numbers = {name: rows.column(name) for name in self.numeric}
+        return numbers | self.categories._build(rows) | self.patterns._build(rows)
+
+    def context(self, rows: Rows) -> Columns:
+        """Return the calendar, the gap-filled grids and the fields of station-only covariates."""
+        cells = {f"{name} (gaps filled)": v for name, v in self.cells._build(rows).items()}
+        return self.calendar._build(rows) | cells | self.stations._build(rows)
+
+
+def as_matrix(columns: Columns, n_rows: int) -> Floats:
+    """Stack named columns, of which there may be none, into shape (n_rows, n_columns)."""
+    # Each column stays in one piece, which is quicker to fill and to work on.
+    return np.array(list(columns.values()), dtype=float).reshape(len(columns), n_rows).T

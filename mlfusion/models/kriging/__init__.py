@@ -1,0 +1,1 @@
+"""Kriging in space and time, as an estimator."""

@@ -1,0 +1,1 @@
+"""Maps and zonal means of a fitted model."""

@@ -1,0 +1,152 @@
+"""The methods with which a point model makes maps and averages over zones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from mlfusion.conformal.quantile import check_level
+from mlfusion.conformal.questions import MapColumns, Questions
+from mlfusion.core.arrays import Times
+from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.errors import InputError
+from mlfusion.core.provenance import describe_inputs, describe_model
+from mlfusion.core.time.periods import select_steps
+from mlfusion.io.maps.lattice import lattice_around
+from mlfusion.io.maps.tiling import TiledMap
+from mlfusion.models.covariates import Covariates
+from mlfusion.models.mapping.plan import draw_map, plan_map
+from mlfusion.models.mapping.zones import zone_means
+
+if TYPE_CHECKING:
+    from mlfusion.models.base import PointModel
+
+
+class Maps(Questions):
+    """Maps and zonal means of a fitted `PointModel`."""
+
+    frame_: Frame
+    readings_: Rows
+    covariates_: Covariates
+    units_: str | None
+
+    def predict_grid(
+        self,
+        like: Any = None,
+        time: Any = None,
+        *,
+        resolution: float | None = None,
+        extent: Sequence[float] | None = None,
+        mask: Any = None,
+        confidence_level: float = 0.9,
+        quantiles: ArrayLike = (),
+        exceeds: float | None = None,
+    ) -> xr.Dataset:
+        """Predict a map. Its interval is for a new reading at a point, not for a cell's mean.
+
+        Parameters
+        ----------
+        like : path or xarray object, optional
+            A raster whose cells and CRS the map takes. Its masked cells stay missing. If it is
+            backed by Dask, so is the map, in the same chunks, and nothing is computed yet.
+        time : str, timestamp or sequence of those, optional
+            One time, a period ``"T1/T2"`` with both ends included, or several times. By
+            default the last step of the readings.
+        resolution : float, optional
+            In place of `like`, the size of a cell in metres.
+        extent : (west, south, east, north), optional
+            With `resolution`, the area in `crs`. By default the sensors' box plus 10%.
+        mask : path, mapping or object with ``__geo_interface__``, optional
+            GeoJSON polygons. Cells whose centres lie outside stay missing, and their box is
+            the default `extent`.
+        confidence_level : float, default 0.9
+        quantiles : array-like, optional
+            Adds a variable such as ``quantile_0.25`` for each, as from `predict_quantiles`.
+        exceeds : float, optional
+            Adds the variable ``exceedance``, as from `predict_exceedance`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The four columns of `predict_table`, with dimensions (y, x) for one time and
+            otherwise (time, y, x), and with their CRS and units.
+        """
+        columns = MapColumns(self, confidence_level, quantiles, exceeds)
+        return self._map(columns, like, time, resolution, extent, mask)
+
+    def predict_zones(
+        self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
+    ) -> pd.DataFrame:
+        """Predict each polygon's mean, with an interval for that mean.
+
+        Parameters
+        ----------
+        zones : path, mapping or object with ``__geo_interface__``
+            GeoJSON polygons, named by their property ``name`` or ``id``.
+        time : optional
+            As for `predict_grid`, but by default every step that has a reading.
+        confidence_level : float, default 0.9
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``zone`` and ``time``, with the four columns of `predict_table`.
+        """
+        return self._zones(self, zones, time, confidence_level)
+
+    def _zones(self, source: Questions, zones: Any, time: Any, level: float) -> pd.DataFrame:
+        """Average over zones, with this model's intervals or a calibrator's."""
+        check_is_fitted(self, "readings_")
+        check_mappable(self.covariates_.columns)
+        return zone_means(cast("PointModel", self), source, zones, time, level)
+
+    def _map(self, columns: MapColumns, *where: Any) -> xr.Dataset:
+        return draw_map(self._plan_map(columns, *where))
+
+    def _plan_map(
+        self,
+        columns: MapColumns,
+        like: Any,
+        time: Any,
+        resolution: float | None,
+        extent: Sequence[float] | None,
+        mask: Any,
+    ) -> TiledMap:
+        """Lay out a map of the `columns`, which are this model's or a calibrator's."""
+        check_is_fitted(self, "readings_")
+        check_level(columns.level)
+        check_mappable(self.covariates_.columns)
+        projection, sites = self.frame_.projection, self.readings_.native[self.readings_.places[0]]
+        inputs = self.readings_, self.covariates_.grids
+        return plan_map(
+            columns,
+            lattice_around(sites, projection, like, resolution, extent, mask),
+            projection.crs,
+            self.steps(time) if self.frame_.timed or time is not None else None,
+            units=self.units_,
+            confidence_level=columns.level,
+            extras=columns.extras,
+            inputs=inputs,
+        ).assign_attrs(describe_model(columns.source) | describe_inputs(*inputs, self.frame_.timed))
+
+    def steps(self, time: Any = None) -> Times:
+        """Return the times that `predict_grid` would map for `time`, with shape (n_steps,)."""
+        check_is_fitted(self, "readings_")
+        if time is not None and not self.frame_.timed:
+            raise InputError("A time was given, but the readings have none. Leave it out.")
+        return select_steps(time, self.readings_.labelled)
+
+
+def check_mappable(columns: Sequence[str]) -> None:
+    """Refuse a map when covariates are declared known but have no grid."""
+    if columns:
+        raise InputError(
+            f"Column {columns[0]!r} is declared known but has no grid, so a map cannot have it. "
+            "Give a grid of that name, or do not declare it known, and it will be interpolated."
+        )

@@ -1,0 +1,164 @@
+"""Plan a map, any tile of which can then be predicted in any process."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pyproj import CRS
+
+from mlfusion.core.arrays import Mask, Times
+from mlfusion.core.data.crs import reproject
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.digests import digest_arrays, digest_grid, digest_rows
+from mlfusion.core.raster.grid import Grid
+from mlfusion.core.raster.labelled import with_crs
+from mlfusion.core.runtime.progress import reporting
+from mlfusion.io.maps.lattice import Lattice
+from mlfusion.io.maps.tiling import Tile, TiledMap, Values, tile_shape
+from mlfusion.io.rasters.series import matching_files, split_source
+from mlfusion.models.mapping.lazy import lazy_map
+
+# About this many cells times steps go to the model in one call.
+BLOCK_ROWS = 524_288
+
+
+@dataclass(frozen=True, eq=False)
+class Painter:
+    """Predicts the wanted cells of any tile. The fields are described in `plan_map`."""
+
+    predict: Callable[[pd.DataFrame], pd.DataFrame]
+    lattice: Lattice
+    crs: CRS | None
+    times: Times
+    names: tuple[str, ...]
+    block_rows: int
+
+    def __call__(self, tile: Tile, wanted: Mask | None = None) -> Values:
+        """Return each variable's values, leaving out any cells that `wanted` does not mark."""
+        values = {name: np.full(tile.shape, _blank(name)) for name in self.names}
+        times, x, y = (
+            self.times[tile.steps],
+            self.lattice.x[tile.columns],
+            self.lattice.y[tile.rows],
+        )
+        inside = self.lattice.within(tile.rows, tile.columns)
+        rows, columns = np.nonzero(inside if wanted is None else inside & wanted)
+        # A Dask chunk can be far larger than the model should be handed at once.
+        n_calls = round(len(rows) * len(times) / self.block_rows)
+        for part in np.array_split(np.arange(len(rows)), max(1, min(n_calls, len(rows)))):
+            if not part.size:
+                continue
+            row, column = rows[part], columns[part]
+            centres = reproject(np.column_stack([x[column], y[row]]), self.lattice.crs, self.crs)
+            places = pd.DataFrame(np.tile(centres, (len(times), 1)), columns=["x", "y"])
+            with reporting(None):
+                table = self.predict(places.assign(time=np.repeat(times, len(part))))
+            for name, layer in values.items():
+                layer[:, row, column] = table[name].to_numpy().reshape(len(times), -1)
+        return values
+
+
+def plan_map(
+    predict: Callable[[pd.DataFrame], pd.DataFrame],
+    lattice: Lattice,
+    crs: CRS | None,
+    times: Times | None,
+    *,
+    units: str | None,
+    confidence_level: float,
+    extras: Mapping[str, float] | None = None,
+    inputs: tuple[Rows, Mapping[str, Grid]] | None = None,
+) -> TiledMap:
+    """Describe the map of every wanted cell at every time, and predict nothing yet.
+
+    Parameters
+    ----------
+    predict : callable
+        From a table of ``x``, ``y`` and ``time`` to prediction, lower, upper, supported and
+        the `extras`.
+    lattice : Lattice
+    crs : pyproj.CRS or None
+        The CRS in which `predict` takes places.
+    times : ndarray of shape (n_steps,) or None
+        None for a model without time.
+    units, confidence_level
+        Recorded on the variables.
+    extras : dict, optional
+        The share of each ``quantile_...``, and the threshold of ``exceedance``.
+    inputs : (readings, grids), optional
+        What the model holds, by which an interrupted run is recognised.
+    """
+    stamps = np.zeros(1, dtype="datetime64[ns]") if times is None else times
+    shape = len(stamps), len(lattice.y), len(lattice.x)
+    described = _describe(extras or {}, units, confidence_level)
+    template = xr.Dataset(
+        {
+            name: (("time", "y", "x"), np.broadcast_to(_blank(name), shape), attrs)
+            for name, attrs in described.items()
+        },
+        coords={"time": stamps, "y": lattice.y, "x": lattice.x},
+        attrs={"confidence_level": confidence_level},
+    )
+    if len(stamps) == 1:
+        template = template.isel(time=0, drop=times is None)
+    return TiledMap(
+        template if lattice.crs is None else with_crs(template, lattice.crs),
+        Painter(predict, lattice, crs, stamps, tuple(described), BLOCK_ROWS),
+        tile_shape(shape, BLOCK_ROWS),
+        dict if inputs is None else partial(_fingerprints, lattice, *inputs),
+    )
+
+
+def draw_map(tiled: TiledMap) -> xr.Dataset:
+    """Predict a planned map in memory; or if it copies a Dask-backed raster, return it lazy."""
+    painter: Any = tiled.compute
+    if painter.lattice.is_lazy:
+        return lazy_map(tiled, painter, painter.lattice.wanted)
+    return tiled.load()
+
+
+def _blank(name: str) -> np.generic:
+    return np.False_ if name == "supported" else np.float32("nan")
+
+
+def _describe(
+    extras: Mapping[str, float], units: str | None, level: float
+) -> dict[str, dict[str, Any]]:
+    measured = {"units": units} if units else {}
+    interval = f"end of the {100 * level:g}% interval for a new reading at a point"
+    described: dict[str, dict[str, Any]] = {
+        "prediction": {"long_name": "predicted reading", **measured},
+        "lower": {"long_name": f"lower {interval}", **measured},
+        "upper": {"long_name": f"upper {interval}", **measured},
+        "supported": {"long_name": "whether the place is like those that calibrated the interval"},
+    }
+    for name, number in extras.items():
+        if name == "exceedance":
+            meaning = f"probability of a new reading above {number:g} {units or ''}".strip()
+            described[name] = {"long_name": meaning, "units": "1", "threshold": number}
+        else:
+            described[name] = {"long_name": f"{number} quantile of a new reading", **measured}
+    return described
+
+
+def _fingerprints(lattice: Lattice, readings: Rows, grids: Mapping[str, Grid]) -> dict[str, str]:
+    mask = [] if lattice.wanted is None else [np.packbits(lattice.wanted)]
+    return {
+        "readings": digest_rows(readings),
+        "grids": digest_arrays([f"{n} {digest_grid(g)} {_stamp(g)}" for n, g in grids.items()], []),
+        "mask": digest_arrays([], mask),
+    }
+
+
+def _stamp(grid: Grid) -> list[tuple[int, int]]:
+    """Return the sizes and dates of the files of a grid that is held only in part."""
+    if grid.cut is None or grid.cut.source is None:
+        return []
+    files = matching_files(split_source(grid.cut.source)[0])
+    return [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]

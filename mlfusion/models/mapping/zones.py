@@ -1,0 +1,153 @@
+"""The mean of the field over polygons, with an interval for that mean."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from mlfusion.conformal.questions import Questions
+from mlfusion.core.arrays import Floats, Integers, Times
+from mlfusion.core.data.crs import Projection, reproject
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.runtime.progress import reporting, track
+from mlfusion.core.time.periods import whole_record
+from mlfusion.geostat.kriging.averaging import Averaging
+from mlfusion.io.polygons import Polygon, read_polygons
+from mlfusion.models.mapping.plan import BLOCK_ROWS
+
+if TYPE_CHECKING:
+    from mlfusion.models.base import PointModel
+
+_NODES = 400
+_MOST_CANDIDATES = 2_000_000
+_LEAST_SUPPORTED = 0.8
+_NORMAL_SCORES = np.linspace(-3.6, 3.6, 25)  # at which a squared error is integrated
+# Multiples of these, modulo one, fill a square evenly without lining up with any grid's cells.
+_STRIDES = 1.324717957244746 ** -np.array([1.0, 2.0])
+
+
+def zone_nodes(zones: Any, projection: Projection) -> dict[str, Floats]:
+    """Read polygons, and fill each with points in metres, by the polygons' names."""
+    read = isinstance(zones, list) and zones and all(isinstance(z, Polygon) for z in zones)
+    polygons = zones if read else read_polygons(zones, crs=projection.crs or "metres")
+    if projection.crs is None and polygons[0].crs is not None:
+        raise InputError(
+            f"The zones are in {polygons[0].crs.name!r}, but the sensors' CRS is not given. "
+            "Give it with --crs (crs= in Python)."
+        )
+    return {polygon.name: _fill(polygon.to_crs(projection.plane)) for polygon in polygons}
+
+
+def zone_means(
+    model: PointModel, source: Questions, zones: Any, time: Any, level: float
+) -> pd.DataFrame:
+    """Average predictions over each zone's nodes, and narrow their intervals for the mean.
+
+    Parameters
+    ----------
+    model : PointModel
+        Whose readings tell how errors are correlated.
+    source : estimator
+        The model, or a calibrator around it, which tells how large they are.
+    zones, time, level
+        As for `PointModel.predict_zones`.
+    """
+    readings, projection = model.readings_.labelled, model.frame_.projection
+    nodes = zone_nodes(zones, projection)
+    times = whole_record(readings) if time is None else model.steps(time)
+    xy, steps, values = _record(readings, model.covariates_.known)
+    averaging = Averaging.fit(xy, values)
+    wanted = pd.Index(steps).get_indexer(readings.axis.index(times))
+    present = ~np.isnan(values[wanted]) & (wanted >= 0)[:, None]
+    tables = []
+    for name, points in track(nodes.items(), "Averaging zones", len(nodes)):
+        _check_near(name, points, xy)
+        native = reproject(points, projection.plane, projection.crs)
+        with reporting(None):
+            prediction, lower, upper, supported, square = _node_means(source, native, times, level)
+        kept = averaging.shrinkage(points, present)
+        # The more errors cancel, the nearer to normal their mean is. Its size then follows their
+        # variance, which counts the rare showers that an interval for a point leaves out.
+        normal = ndtri(0.5 + level / 2) * np.sqrt(np.where(np.isnan(square), np.inf, square))
+        below, above = (
+            kept * (kept * side + (1 - kept) * normal)
+            for side in (prediction - lower, upper - prediction)
+        )
+        columns = {
+            "zone": name,
+            "time": times,
+            "prediction": prediction,
+            "lower": (prediction - below).clip(*model.bounds_),
+            "upper": (prediction + above).clip(*model.bounds_),
+            "supported": supported >= _LEAST_SUPPORTED,
+        }
+        tables.append(pd.DataFrame(columns))
+    table = pd.concat(tables, ignore_index=True)
+    return table if model.frame_.timed else table.drop(columns="time")
+
+
+def _node_means(source: Questions, points: Floats, times: Times, level: float) -> Floats:
+    """Average `predict_table` and the expected squared error over points: shape (5, n_steps)."""
+    size, means = BLOCK_ROWS // len(points), []
+    density = np.exp(-(_NORMAL_SCORES**2) / 2)
+    for first in range(0, len(times), size):
+        when = times[first : first + size]
+        places = pd.DataFrame(np.tile(points, (len(when), 1)), columns=["x", "y"])
+        places["time"] = np.repeat(when, len(points))
+        table = source.predict_table(places, level)
+        quantiles = source.predict_quantiles(places, ndtr(_NORMAL_SCORES))
+        errors = quantiles - table[["prediction"]].to_numpy()
+        table["square"] = np.average(errors**2, axis=1, weights=density)
+        means.append(table.to_numpy(float).reshape(len(when), len(points), -1).mean(axis=1))
+    return np.vstack(means).T
+
+
+def _record(readings: Rows, known: list[str]) -> tuple[Floats, Integers, Floats]:
+    """Return the sites, the steps, and a table of what the known covariates leave unexplained."""
+    first, site = readings.places
+    steps, step = np.unique(readings.step, return_inverse=True)
+    value = readings.value
+    if known:
+        # The map follows its covariates, so their variation is no part of its error.
+        table = pd.get_dummies(readings.covariates[known]).astype(float).assign(value=value)
+        table -= table.groupby(step).transform("mean")
+        anomaly = table.pop("value").to_numpy()
+        varied = table.loc[:, table.std() > 1e-9 * table.abs().max()]
+        design = (varied / varied.std()).fillna(0).to_numpy()
+        # A ridge of one site's worth for each covariate keeps many from explaining everything.
+        ridge = design.shape[1] * len(value) / len(first) * np.eye(design.shape[1])
+        value = value - design @ np.linalg.solve(design.T @ design + ridge, design.T @ anomaly)
+    values = pd.Series(value).groupby([step, site]).mean().unstack().to_numpy()
+    return readings.xy[first], steps, values
+
+
+def _fill(polygon: Polygon) -> Floats:
+    """Spread points evenly over a polygon, so that any leading part of them is even too."""
+    points = []
+    for rings in polygon.parts:
+        part = Polygon(polygon.name, [rings])
+        corner, size = part.bounds[:2], part.bounds[2:] - part.bounds[:2]
+        if part.area > 0 and (wanted := round(_NODES * part.area / polygon.area)):
+            count = int(min(1.2 * wanted * size.prod() / part.area + 10, _MOST_CANDIDATES))
+            candidates = corner + size * ((0.5 + np.arange(count)[:, None] * _STRIDES) % 1)
+            points.append(candidates[part.contains(candidates)][:wanted])
+    if not sum(map(len, points)):
+        raise InputError(f"Zone {polygon.name!r} has no area to average. Correct or remove it.")
+    rank = np.concatenate([(np.arange(len(part)) + 0.5) / max(len(part), 1) for part in points])
+    return np.vstack(points)[np.argsort(rank, kind="stable")]
+
+
+def _check_near(name: str, points: Floats, sites: Floats) -> None:
+    """Warn of a zone far outside the network, which is often in another CRS."""
+    gap = np.maximum(points.min(axis=0) - sites.max(axis=0), sites.min(axis=0) - points.max(axis=0))
+    if gap.max() > np.ptp(sites, axis=0).max() > 0:
+        warnings.warn(
+            f"Zone {name!r} lies {gap.max() / 1000:,.1f} km outside the network. Check its CRS.",
+            DataWarning,
+            stacklevel=5,
+        )

@@ -1,0 +1,85 @@
+"""The classes that the saved kriging, latent, Vecchia and downscaling models are made of."""
+
+from __future__ import annotations
+
+from mlfusion import models
+from mlfusion.geostat import mesh, observation, record
+from mlfusion.geostat.downscaling.bases import Basis, Curves
+from mlfusion.geostat.downscaling.fields import Space
+from mlfusion.geostat.downscaling.posterior import Posterior, Scaling
+from mlfusion.geostat.kriging import dense as dense_kriging
+from mlfusion.geostat.kriging import local as local_kriging
+from mlfusion.geostat.kriging import slopes
+from mlfusion.geostat.latent import (
+    dense,
+    fields,
+    kalman,
+    laplace,
+    precision,
+    priors,
+    spaces,
+    system,
+)
+from mlfusion.geostat.vecchia import likelihood, measurements, mixture, prediction, scoring
+from mlfusion.geostat.vecchia.priors import Prior
+from mlfusion.models import applicability as support
+from mlfusion.models.kriging import drift
+from mlfusion.models.latent import effects, layout, reach
+from mlfusion.models.vecchia import platforms, view
+
+CLASSES: dict[str, type] = {
+    "kriging model": models.KrigingRegressor,
+    "latent model": models.LatentFieldRegressor,
+    "spde model": models.SPDERegressor,
+    "vecchia model": models.VecchiaRegressor,
+    "downscaler model": models.DownscalingRegressor,
+    "support": support.Support,
+    # Kriging
+    "covariance": models.Covariance,
+    "space-time covariance": models.SpaceTimeCovariance,
+    "covariance fit": models.CovarianceFit,
+    "drift": drift.Drift,
+    "slopes": slopes.Slopes,
+    "kriging record": record.Record,
+    "neighbours": local_kriging.Neighbours,
+    "local kriging": local_kriging.LocalKriging,
+    "global kriging": dense_kriging.GlobalKriging,
+    "dense system": dense_kriging.DenseSystem,
+    # Latent fields
+    "layout": layout.Layout,
+    "scale": layout.Scale,
+    "fixed effects": effects.FixedEffects,
+    "nearest": reach.Nearest,
+    "latent system": system.System,
+    "latent parameters": system.Parameters,
+    "hyperparameter": priors.Hyperparameter,
+    "hyperparameters": priors.Hyperparameters,
+    "laplace": laplace.Laplace,
+    "dense solver": dense.DenseSolver,
+    "kalman solver": kalman.KalmanSolver,
+    "sparse solver": precision.SparseSolver,
+    "shared space": spaces.Shared,
+    "slopes space": spaces.Slopes,
+    "offsets space": spaces.Offsets,
+    "exact field": fields.ExactField,
+    "mesh field": fields.MeshField,
+    "projected field": fields.ProjectedField,
+    "footprints": observation.Footprints,
+    "mesh": mesh.Mesh,
+    # Mixtures seen by several platforms
+    "platform": platforms.Platform,
+    "view": view.View,
+    "measurements": measurements.Measurements,
+    "mixture": mixture.Mixture,
+    "mixture prior": Prior,
+    "mixture estimate": likelihood.Estimate,
+    "mixture fit": scoring.Fit,
+    "vecchia predictor": prediction.Predictor,
+    "chains": models.Chains,
+    # Downscaling
+    "curves": Curves,
+    "basis": Basis,
+    "knot space": Space,
+    "downscaling scaling": Scaling,
+    "downscaling posterior": Posterior,
+}

@@ -1,0 +1,1 @@
+"""Score models on readings that they never saw."""

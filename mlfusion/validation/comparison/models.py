@@ -1,0 +1,241 @@
+"""Compare models on readings that they never saw."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+from sklearn.model_selection import check_cv
+
+from mlfusion.conformal.quantile import check_level
+from mlfusion.core.arrays import Floats
+from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.splitters import SensorFolds
+from mlfusion.core.errors import InputError
+from mlfusion.core.scores import covered, interval_score, measure
+from mlfusion.validation.comparison.bootstrap import SensorBootstrap
+from mlfusion.validation.comparison.hydrology import field_scores, least_wet
+from mlfusion.validation.comparison.trial import (
+    Fold,
+    Trial,
+    point_model,
+    run_trial,
+    without_each_grid,
+)
+
+_LEVELS = (0.5, 0.7, 0.8, 0.9, 0.95)
+_LIMITS = ["estimate", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` found.
+
+    The columns ``estimate``, ``lower`` and ``upper`` hold a figure and its 95% limits from a
+    bootstrap over sensors. With fewer than five sensors the limits are NaN.
+
+    Attributes
+    ----------
+    scores : DataFrame
+        A row for each model, and a column for each pooled score.
+    predictions : DataFrame
+        ``model``, ``sensor``, ``time``, ``x``, ``y``, ``value``, ``prediction``, ``lower``,
+        ``upper``, ``supported``, ``fold``, and the ``distance`` in metres to the nearest sensor
+        of the fold's training rows.
+    differences : DataFrame
+        Indexed by ``score`` (``rmse`` or ``interval_score``), ``model`` and ``reference``: the
+        model's score minus the reference's, with limits. Below zero, the model is better.
+    coverage : DataFrame
+        Indexed by ``model`` and promised ``level``: the share covered, with limits.
+    grid_effects : DataFrame
+        Indexed by ``model`` and ``grid``: the RMSE with the grid minus the RMSE after a refit
+        without it, with limits. Below zero, the grid helps.
+    importances : dict of str to Series
+        For each boosted model, the features' shares of its trees' gain, averaged over folds.
+    confidence_level : float
+    n_sensors : int
+        The tested sensors. Probes at one place count once.
+    unmonitored : bool
+        Whether every tested sensor was wholly absent from its fold's training rows.
+    units : str or None
+    geographic : bool
+        Whether ``x`` and ``y`` are longitude and latitude.
+    """
+
+    scores: pd.DataFrame
+    predictions: pd.DataFrame
+    differences: pd.DataFrame
+    coverage: pd.DataFrame
+    grid_effects: pd.DataFrame
+    importances: dict[str, pd.Series]
+    confidence_level: float
+    n_sensors: int
+    unmonitored: bool
+    units: str | None
+    geographic: bool
+
+    def __repr__(self) -> str:
+        return f"Comparison at {self.n_sensors} sensors\n{self.scores}"
+
+
+def compare(
+    models: Mapping[str, Any],
+    X: pd.DataFrame,
+    y: ArrayLike,
+    cv: Any = None,
+    confidence_level: float = 0.9,
+    *,
+    crs: Any = None,
+    test_grids: bool = True,
+    wet_threshold: float | None = None,
+    random_state: int = 0,
+) -> Comparison:
+    """Refit each model in the same folds, and score it on the readings left out.
+
+    Parameters
+    ----------
+    models : dict of str to estimator
+        Any regressors on `X`. One without ``predict_interval`` gets NaN for its intervals.
+    X, y
+        As for `FusionRegressor.fit`. A row without a reading is never tested.
+    cv : splitter, int or iterable of (train, test), optional
+        A number means that many folds by sensor. By default five, or one for each sensor.
+    confidence_level : float, default 0.9
+    crs : optional
+        The CRS of `X`. By default that of the first model that has one.
+    test_grids : bool, default True
+        Whether to refit the first model that reads grids without each of them.
+    wet_threshold : float, optional
+        The least amount that counts as wet, for detection and false alarms. By default the
+        least reading above zero, if a fifth of the readings are zero.
+    random_state : int, default 0
+        Seed of the default folds and of the bootstrap.
+
+    Returns
+    -------
+    Comparison
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise InputError("Give the models to compare by name, as in {'idw': IDWRegressor()}.")
+    check_level(confidence_level)
+    if wet_threshold is not None and not 0 < wet_threshold < np.inf:
+        raise InputError(f"The wet threshold is {wet_threshold:g}. Give an amount above zero.")
+    crs = _first_crs(models) if crs is None else crs
+    frame, rows = Frame.fit(X, y, crs)
+    value = pd.Series(rows.value, index=X.index, name="value")
+    folds = _folds(cv, X, rows, crs, random_state)
+
+    levels = list(dict.fromkeys([confidence_level, *_LEVELS]))
+    trials = {
+        name: run_trial(model, X, value, folds, levels, f"Testing {name}")
+        for name, model in models.items()
+    }
+    readings = _tested_readings(X, rows, folds, frame.timed)
+    tables = {name: readings.join(trial.table) for name, trial in trials.items()}
+    group = np.concatenate([rows.group[test] for _, test in folds])
+    bootstrap = SensorBootstrap(group, random_state)
+
+    def rmse(trial: Trial) -> Floats:
+        return np.sqrt(bootstrap.means((trial.table["prediction"] - readings["value"]) ** 2))
+
+    effects = {}
+    reader = next((name for name, trial in trials.items() if trial.reads_grids), None)
+    if test_grids and reader is not None:
+        for grid, twin in without_each_grid(models[reader], X).items():
+            lacking = run_trial(twin, X, value, folds, levels[:1], f"Testing without {grid}")
+            effects[reader, grid] = bootstrap.limits(rmse(trials[reader]) - rmse(lacking))
+
+    differences, coverage, drawn = {}, {}, {}
+    for name, table in tables.items():
+        ends = table[["value", "lower", "upper"]].to_numpy(float).T
+        drawn["rmse", name] = rmse(trials[name])
+        drawn["interval_score", name] = bootstrap.means(
+            interval_score(ends[0], ends[1], ends[2], confidence_level)
+        )
+        for level, inside in [(confidence_level, covered(*ends)), *trials[name].inside.items()]:
+            coverage[name, level] = bootstrap.limits(bootstrap.means(inside))
+    for score in ("rmse", "interval_score"):
+        for one, other in permutations(models, 2):
+            gap = drawn[score, one] - drawn[score, other]
+            differences[score, one, other] = bootstrap.limits(gap)
+
+    wet = wet_threshold or least_wet(readings["value"])
+    scores = {n: _scores(t, confidence_level, trials[n].crps, wet) for n, t in tables.items()}
+    columns = ["model", "sensor", "time", "x", "y", "value", *next(iter(trials.values())).table]
+    predictions = pd.concat(
+        [table.sort_values(["sensor", "time"]).assign(model=n) for n, table in tables.items()],
+        ignore_index=True,
+    )
+    return Comparison(
+        scores=pd.DataFrame.from_dict(scores, orient="index").rename_axis("model"),
+        predictions=predictions[[*columns, "fold", "distance"]],
+        differences=_indexed(differences, ["score", "model", "reference"]),
+        coverage=_indexed(coverage, ["model", "level"]),
+        grid_effects=_indexed(effects, ["model", "grid"]),
+        importances={name: t.importances for name, t in trials.items() if t.importances.any()},
+        confidence_level=confidence_level,
+        n_sensors=bootstrap.n_sensors,
+        unmonitored=not any(np.isin(rows.group[b], rows.group[a]).any() for a, b in folds),
+        units=getattr(y, "attrs", {}).get("units") or X.attrs.get("units"),
+        geographic=bool(frame.projection.crs and frame.projection.crs.is_geographic),
+    )
+
+
+def _first_crs(models: Mapping[str, Any]) -> Any:
+    stated = (getattr(point_model(model) or model, "crs", None) for model in models.values())
+    return next((crs for crs in stated if crs is not None), None)
+
+
+def _folds(cv: Any, X: pd.DataFrame, rows: Rows, crs: Any, seed: int) -> list[Fold]:
+    """Split once, so that every model meets the same folds even if the splitter is random."""
+    has_value = ~np.isnan(rows.value)
+    if cv is None:
+        cv = min(5, len(np.unique(rows.group[has_value])))
+        if cv < 2:
+            raise InputError(
+                "Validation holds sensors out, so it needs readings from two places or more. "
+                "Add sensors."
+            )
+    if isinstance(cv, int | np.integer):
+        cv = SensorFolds(n_splits=int(cv), crs=crs, random_state=seed)
+    position = np.arange(len(X))
+    splits = [(position[a], position[b]) for a, b in check_cv(cv).split(X, rows.value)]
+    folds = [(train, test[has_value[test]]) for train, test in splits if has_value[test].any()]
+    if not folds:
+        raise InputError("No fold has a reading to test. Give readings, or another split.")
+    if not all(has_value[train].any() for train, _ in folds):
+        raise InputError("A fold has no reading to train on. Add sensors, or hold out fewer.")
+    return folds
+
+
+def _tested_readings(
+    X: pd.DataFrame, rows: Rows, folds: Sequence[Fold], timed: bool
+) -> pd.DataFrame:
+    """List the tested rows in the order of the folds."""
+    sensor = np.char.add("site ", rows.site.astype(str)).astype(object)
+    if "sensor" in X.columns:
+        sensor = np.where(X["sensor"].isna(), sensor, X["sensor"].astype(str))
+    table = pd.DataFrame({"sensor": sensor, "time": rows.time if timed else pd.NaT})
+    table = table.assign(x=rows.native[:, 0], y=rows.native[:, 1], value=rows.value)
+    parts = []
+    for number, (train, test) in enumerate(folds):
+        distance, _ = KDTree(np.unique(rows[train].labelled.xy, axis=0)).query(rows.xy[test])
+        parts.append(table.iloc[test].assign(fold=number, distance=distance))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _scores(table: pd.DataFrame, level: float, crps: float, wet: float | None) -> dict[str, float]:
+    pooled = measure(table["value"], table["prediction"], table["lower"], table["upper"], level)
+    return pooled | {"crps": crps} | field_scores(table, wet)
+
+
+def _indexed(limits: Mapping[Any, dict[str, float]], names: list[str]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_tuples(list(limits), names=names)
+    return pd.DataFrame(list(limits.values()), index, _LIMITS, dtype=float).sort_index()

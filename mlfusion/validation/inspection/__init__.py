@@ -1,0 +1,1 @@
+"""Describe a network, and flag its faulty readings."""

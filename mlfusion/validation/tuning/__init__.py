@@ -1,0 +1,1 @@
+"""Sweeps, the choice of the penalty, and files of settings."""

@@ -1,0 +1,134 @@
+"""Readings that are divided by sensor, and the test of tuned settings on those kept back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from mlfusion.core.data.folds import assign_folds
+from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.errors import InputError
+from mlfusion.core.scores import interval_score, measure
+from mlfusion.io.rasters.reader import open_grids
+from mlfusion.io.rasters.windows import Window
+from mlfusion.models.registry import MODELS
+from mlfusion.validation.comparison.bootstrap import FEWEST_SENSORS, SensorBootstrap
+from mlfusion.validation.tuning.settings import RUN_SETTINGS, Settings
+
+QUICK_FOLDS = 3  # in place of a model's own ten, while settings are only compared
+_FEWEST = 8
+
+
+class Sample(NamedTuple):
+    """A user's table, with its checked rows."""
+
+    X: pd.DataFrame
+    rows: Rows
+
+    @classmethod
+    def of(cls, X: pd.DataFrame, y: ArrayLike, crs: Any) -> Sample:
+        """Check a table, and that it has enough sensors to tune on some and test on others."""
+        _, rows = Frame.fit(X, y, crs)
+        if (count := len(np.unique(rows.labelled.group))) < _FEWEST:
+            raise InputError(
+                f"Tuning needs {_FEWEST} sensors at distinct places, so that some can test it, "
+                f"and there are {count}. Use the default settings."
+            )
+        return cls(X.drop(columns="value", errors="ignore"), rows)
+
+    def take(self, which: np.ndarray) -> Sample:
+        """Return a part of the rows, by mask or position."""
+        return Sample(self.X.iloc[which], self.rows[which])
+
+    def without(self, groups: ArrayLike) -> tuple[Sample, Sample]:
+        """Return all rows of the other sensors, and the readings of these."""
+        own = np.isin(self.rows.group, groups)
+        return self.take(~own), self.take(own & ~np.isnan(self.rows.value))
+
+    def folds(self, count: int, seed: int) -> list[tuple[Sample, Sample]]:
+        """Deal the sensors into folds, and return each one's training and test part."""
+        groups = np.unique(self.rows.labelled.group)
+        fold = assign_folds(groups, count, seed)
+        return [self.without(groups[fold == number]) for number in np.unique(fold)]
+
+    def keep_back(self, seed: int) -> tuple[Sample, Sample]:
+        """Return the sensors to tune on, and the third that is kept back to test the result."""
+        return self.folds(3, seed)[0]
+
+    def fit(self, estimator: Any, **settings: Any) -> Any:
+        """Fit a copy of the estimator, with some settings changed."""
+        return clone(estimator).set_params(**settings).fit(self.X, self.rows.value)
+
+    def predicted(self, model: Any, level: float) -> pd.DataFrame:
+        """List the readings beside a fitted model's predictions and intervals."""
+        table = self.X.filter(["sensor", "time", "x", "y"]).reset_index(drop=True)
+        result = model.predict_table(self.X, level)[["prediction", "lower", "upper"]]
+        return table.assign(value=self.rows.value).join(result.reset_index(drop=True))
+
+
+def prepared(estimator: Any, X: pd.DataFrame) -> tuple[Any, Settings]:
+    """Return a copy whose grids are read once for all, and how it differs from its defaults."""
+    names = [name for name, kind in MODELS.items() if type(estimator) is kind]
+    if not names:
+        raise InputError(
+            f"Cannot tune a {type(estimator).__name__}. Give one of the package's models, such as "
+            "FusionRegressor(), without a calibrator around it."
+        )
+    defaults = type(estimator)().get_params(deep=False)
+    changed = {
+        key: value.item() if isinstance(value, np.generic) else value
+        for key, value in estimator.get_params(deep=False).items()
+        if key not in RUN_SETTINGS and value != defaults[key]
+    }
+    grids = open_grids(estimator.grids, Window.around(X, estimator.crs))
+    copy = clone(estimator).set_params(grids=grids)
+    return copy, Settings(names[0], changed)
+
+
+def judge(
+    tables: Mapping[str, pd.DataFrame], group: np.ndarray, level: float, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Score two tables of the same readings, and put limits on the second's change in score."""
+    columns = {
+        name: table[["value", "prediction", "lower", "upper"]].to_numpy().T
+        for name, table in tables.items()
+    }
+    scores = {name: measure(v, p, low, high, level) for name, (v, p, low, high) in columns.items()}
+    draws = SensorBootstrap(group, seed)
+    before, after = (
+        {
+            "rmse": np.sqrt(draws.means((p - v) ** 2)),
+            "interval_score": draws.means(interval_score(v, low, high, level)),
+        }
+        for v, p, low, high in columns.values()
+    )
+    changes = {name: draws.limits(after[name] - before[name]) for name in before}
+    return pd.DataFrame(scores).T, pd.DataFrame(changes).T
+
+
+def verdict(subject: str, score: str, scores: pd.DataFrame, changes: pd.DataFrame) -> str:
+    """Say in a sentence or two whether the second row of `scores` beats the first."""
+    before, after = scores[score]
+    change, lower, upper = changes.loc[score]
+    name = "RMSE" if score == "rmse" else "interval score"
+    if before == after:
+        return f"{subject} did not help: it left the {name} at {before:.4g}."
+    if upper < 0:
+        finding = "helped"
+    elif lower > 0:
+        finding = "did harm"
+    else:
+        finding = "did not clearly help" if change < 0 else "did not help"
+    limits = f"95% limits of the change: {lower:+.2g} to {upper:+.2g}"
+    if np.isnan(lower):
+        limits = f"limits need {FEWEST_SENSORS} such sensors"
+    return (
+        f"{subject} {finding}: at sensors that the tuning never saw, the {name} went from "
+        f"{before:.4g} to {after:.4g} ({limits})."
+    )

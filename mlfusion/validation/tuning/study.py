@@ -1,0 +1,178 @@
+"""Keep Optuna's trials in a SQLite file that survives a kill, and run the missing ones."""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import optuna
+import pandas as pd
+from optuna.distributions import BaseDistribution
+from optuna.storages import BaseStorage, InMemoryStorage, RDBStorage
+from optuna.trial import FrozenTrial, TrialState
+
+from mlfusion.core.errors import InputError
+from mlfusion.core.runtime.parallel import run_threads
+from mlfusion.core.runtime.progress import reporting
+from mlfusion.io.atomic import atomic_path
+
+# Raise this when the record, the digests or a trial's score change, and go on reading the old.
+FORMAT = 1
+_HEADER = "mlfusion"
+_FINISHED = (TrialState.COMPLETE, TrialState.PRUNED)
+
+
+class Search(NamedTuple):
+    """The settings to try, and a function that yields their score so far after each fold."""
+
+    space: dict[str, BaseDistribution]
+    scores: Callable[[dict[str, Any]], Iterator[float]]
+
+
+def run_trials(
+    storage: BaseStorage, name: str, search: Search, total: int, workers: int, seed: int
+) -> list[FrozenTrial]:
+    """Bring a study up to `total` finished trials and return them. The first changes nothing."""
+    study = optuna.create_study(
+        storage=storage,
+        study_name=name,
+        direction="minimize",
+        pruner=optuna.pruners.MedianPruner(n_startup_trials=4),
+        load_if_exists=True,
+    )
+    # The file is locked, so a trial that is still running belongs to a process that died.
+    for stale in study.get_trials(states=[TrialState.RUNNING]):
+        study.tell(stale.number, state=TrialState.FAIL)
+    done = study.get_trials(states=_FINISHED)
+    taken = {trial.user_attrs["position"] for trial in done}
+    missing = [position for position in range(total + len(done)) if position not in taken]
+    missing = missing[: max(total - len(done), 0 not in taken)]
+    asking = threading.Lock()
+
+    def run(position: int) -> None:
+        with asking:
+            # A seed for each trial makes a resumed study go on as an unbroken one would.
+            own_seed = int(np.random.SeedSequence([seed, position]).generate_state(1)[0])
+            study.sampler = optuna.samplers.TPESampler(n_startup_trials=8, seed=own_seed)
+            trial = study.ask(search.space if position else None)
+            trial.set_user_attr("position", position)
+        with reporting(None):
+            for fold, score in enumerate(search.scores(trial.params)):
+                trial.report(score, fold)
+                if position and trial.should_prune():
+                    study.tell(trial, state=TrialState.PRUNED)
+                    return
+        study.tell(trial, score)
+
+    run_threads(run, missing, workers, f"Tuning the {name.split()[0]}")
+    return sorted(study.get_trials(states=_FINISHED), key=lambda t: t.user_attrs["position"])
+
+
+def best_trial(trials: list[FrozenTrial]) -> FrozenTrial:
+    """Return the completed trial with the least score; in a tie, the earliest."""
+    complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
+    return min(complete, key=lambda trial: trial.values[0])
+
+
+def trial_table(stage: str, trials: list[FrozenTrial]) -> pd.DataFrame:
+    """List trials. A pruned one has no score, since it did not meet every fold."""
+    return pd.DataFrame(
+        {
+            "stage": stage,
+            "trial": trial.user_attrs["position"],
+            "state": trial.state.name.lower(),
+            "score": trial.value if trial.state == TrialState.COMPLETE else np.nan,
+            **trial.params,
+        }
+        for trial in trials
+    )
+
+
+@contextmanager
+def open_storage(path: Path | None, record: Mapping[str, Any]) -> Iterator[BaseStorage]:
+    """Create or reopen the file of a sweep that `record` describes; without a path, use memory."""
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        if path is None:
+            yield InMemoryStorage()
+            return
+        with _locked(path):
+            if not path.exists():
+                with atomic_path(path) as temporary, _connected(temporary) as storage:
+                    header = optuna.create_study(storage=storage, study_name=_HEADER)
+                    header.set_user_attr("header", {"format": FORMAT, "record": dict(record)})
+            _check_header(path, json.loads(json.dumps(record)))
+            with _connected(path) as storage:
+                yield storage
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Hold a lock that the system releases if the process dies, as SQLite's are."""
+    try:
+        lock = sqlite3.connect(path.with_suffix(".lock"), timeout=0)
+    except sqlite3.Error as error:
+        raise InputError(f"Cannot write in {path.parent}: {error}. Give another folder.") from error
+    with closing(lock):
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            raise InputError(
+                f"Cannot lock {path} ({error}); another sweep may be using it. Wait for that one, "
+                "or give another folder."
+            ) from error
+        yield
+
+
+@contextmanager
+def _connected(path: Path) -> Iterator[RDBStorage]:
+    # The file is opened by name, since a URL would misread a path with ? or % in it.
+    storage = RDBStorage(
+        "sqlite:///study",
+        engine_kwargs={
+            "creator": lambda: sqlite3.connect(path, timeout=60, check_same_thread=False),
+            "max_overflow": -1,
+        },
+        skip_compatibility_check=True,
+    )
+    try:
+        if storage.get_current_version() != storage.get_head_version():
+            # Optuna's migrations make their own connection.
+            storage.url = f"sqlite:///{path}"
+            storage.upgrade()
+        yield storage
+    finally:
+        storage.remove_session()
+        storage.engine.dispose()
+
+
+def _check_header(path: Path, record: dict[str, Any]) -> None:
+    """Read the header with plain SQL, so that Optuna never alters a stranger's file."""
+    query = "SELECT value_json FROM study_user_attributes WHERE key = 'header'"
+    try:
+        with closing(sqlite3.connect(path)) as database:
+            header = json.loads(database.execute(query).fetchone()[0])
+        version, saved = header["format"], header["record"]
+    except (sqlite3.Error, TypeError, KeyError, ValueError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not the study of a sweep. Remove it, or give another folder."
+        ) from error
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade mlfusion."
+        )
+    if differing := [key for key in saved if saved[key] != record.get(key)]:
+        raise InputError(
+            f"{path} holds a sweep that differs from this one in its {' and '.join(differing)}. "
+            "Repeat that sweep's input to resume it, or give another folder."
+        )

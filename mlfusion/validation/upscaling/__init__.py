@@ -1,0 +1,1 @@
+"""Upscale sensors to a product's pixels or to polygons."""

@@ -1,0 +1,213 @@
+"""Upscale sensors to a product's pixels or to polygons, and score the product against them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from mlfusion.conformal.quantile import check_level
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.errors import InputError
+from mlfusion.core.raster.grid import Grid
+from mlfusion.core.raster.labelled import with_crs
+from mlfusion.core.settings import check_count
+from mlfusion.features.grids import check_overlap
+from mlfusion.io.polygons import read_polygons
+from mlfusion.io.rasters.reader import open_grids
+from mlfusion.io.rasters.windows import Window
+from mlfusion.models.kriging.blocks import krige_blocks, resolve_nodes
+from mlfusion.models.kriging.regressor import KrigingRegressor
+from mlfusion.models.kriging.variogram import checked_readings
+from mlfusion.validation.upscaling.areas import Pixels, Polygons
+from mlfusion.validation.upscaling.scores import score_product
+from mlfusion.validation.upscaling.variants import build_variant, fit_variant
+from mlfusion.validation.upscaling.windows import Windows, choose_windows
+
+_MOST_VALUES = 20_000_000
+_MOST_NODES = 20_000_000
+_MEANINGS = {
+    "prediction": "mean over the area and window, kriged from the sensors",
+    "variance": "variance of the error of that mean",
+    "lower": "lower end of the interval for that mean",
+    "upper": "upper end of the interval for that mean",
+    "sensors": "sites in the area with a reading in the window",
+    "product": "value of the product",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Upscaling:
+    """The result of `upscale`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each window (``time``) and pixel (``x``, ``y``, in the product's CRS) or ``polygon``:
+        the mean (``prediction``), the ``variance`` of its error, ``lower``, ``upper``, the number
+        of ``sensors`` inside, and the ``product``.
+    grid : xarray.Dataset or None
+        The same on the product's cells; None for polygons.
+    scores : Series or None
+        Of the product, over the rows with enough sensors: ``pairs``, ``bias`` (product minus
+        sensors), ``rmse``, ``unbiased_rmse``, ``r2`` (squared correlation), and the two parts of
+        ``rmse``, which add in squares: ``upscaling_rmse`` and ``product_rmse``.
+    scored : Series of bool
+        Which rows of `table` the scores rest on.
+    model : KrigingRegressor
+        With the covariance and the slopes that were used.
+    """
+
+    table: pd.DataFrame
+    grid: xr.Dataset | None
+    scores: pd.Series | None
+    scored: pd.Series
+    model: KrigingRegressor
+
+
+def upscale(
+    readings: pd.DataFrame,
+    like: Any = None,
+    *,
+    polygons: Any = None,
+    variant: str = "regression",
+    time: Any = None,
+    window: str | None = None,
+    min_sensors: int = 1,
+    nodes: int | None = None,
+    confidence_level: float = 0.9,
+    **settings: Any,
+) -> Upscaling:
+    """Krige the sensors' mean over areas and windows (Wang, Ge, Heuvelink and Zhou 2015).
+
+    Parameters
+    ----------
+    readings : DataFrame
+        As from `read_sensors`.
+    like : path or xarray object, optional
+        One variable of a product in the readings' units. Its pixels in the sensors' box are the
+        areas, and its steps the windows: their time bounds, else the day of a plain date, else
+        the readings' step at that instant.
+    polygons : path or mapping, optional
+        GeoJSON areas, in place of the pixels. Without `like`, each step is a window.
+    variant : {"regression", "ordinary", "spatial"}, default "regression"
+        In space and time with a trend in `grids`; the same without; or each window on its own.
+    time : str or timestamp, optional
+        One time, or a period ``"T1/T2"``, to keep to. For a product without times it is the one
+        window, by default the last step.
+    window : str, optional
+        A duration such as ``"6h"``: centred on the product's instants, begun at its plain dates,
+        or laid end to end if there is no product.
+    min_sensors : int, default 1
+        The product is scored where an area has this many sites with a reading in the window.
+    nodes : int, optional
+        Along a side of each area. By default 10, doubled up to 40 until the variance settles.
+    confidence_level : float, default 0.9
+    **settings
+        For `KrigingRegressor`: `crs`, `grids`, `bounds`, `covariance`, `family`, `error` and
+        `shrinkage`.
+
+    Returns
+    -------
+    Upscaling
+    """
+    check_level(confidence_level)
+    _check_counts(min_sensors, nodes)
+    frame, rows = checked_readings(readings, settings.get("crs"))
+    product = None if like is None else _open_product(like, rows)
+    settings["grids"] = open_grids(settings.get("grids"), Window.of(rows))
+    model = build_variant(variant, product, settings)
+    areas: Pixels | Polygons
+    if polygons is not None:
+        areas = Polygons(read_polygons(polygons, crs=model.crs), product, rows)
+    elif product is not None:
+        areas = Pixels(product, rows)
+    else:
+        raise InputError("There is nothing to upscale to. Give a product (like), or polygons.")
+    windows = choose_windows(rows, frame.timed, product, time, window)
+    n_areas = len(areas.labels)
+    if n_areas * len(windows.time) > _MOST_VALUES or n_areas * (nodes or 10) ** 2 > _MOST_NODES:
+        raise InputError(
+            f"{n_areas:,} areas in {len(windows.time):,} windows are too many to upscale to. Give "
+            "a shorter period, fewer nodes, or a coarser product."
+        )
+
+    order = np.argsort(rows.step, kind="stable")
+    spans = np.searchsorted(rows.step[order], windows.steps + np.array([0, 1]))
+    members: list[Integers] = [order[start:stop] for start, stop in spans]
+    steps = fit_variant(model, readings, windows.steps, members)
+    if nodes is None:
+        largest = slice(areas.largest, areas.largest + 1)
+        nodes = resolve_nodes(model, lambda per_side: areas.cover(per_side, largest))
+        nodes = min(nodes, int(np.sqrt(_MOST_NODES / n_areas)))
+    mean, variance = krige_blocks(model, areas.cover(nodes), steps)
+    half = ndtri(0.5 + confidence_level / 2) * np.sqrt(variance)
+    place, n_places = rows.places[1], len(rows.places[0])
+    reporting = np.array([np.bincount(place[own], None, n_places) > 0 for own in members])
+    layers = {
+        "prediction": mean.clip(*model.bounds_),
+        "variance": variance,
+        "lower": (mean - half).clip(*model.bounds_),
+        "upper": (mean + half).clip(*model.bounds_),
+        "sensors": (reporting @ areas.holds).astype(int),
+    }
+    if product is not None:
+        layers["product"] = areas.sample(windows.layer)
+
+    table = pd.concat([areas.labels] * len(windows.time), ignore_index=True)
+    table = table.assign(**{name: layer.ravel() for name, layer in layers.items()})
+    if frame.timed:
+        table.insert(0, "time", windows.time.repeat(n_areas))
+    units = readings.attrs.get("units") or (product.units if product else None)
+    table.attrs = {"units": units} if units else {}
+    grid = None
+    if isinstance(areas, Pixels):
+        grid = _as_grid(layers, areas, windows if frame.timed else None, units)
+        grid.attrs["confidence_level"] = confidence_level
+    if product is None:
+        return Upscaling(table, grid, None, pd.Series(False, table.index), model)
+    scored = table["product"].notna() & (table["sensors"] >= min_sensors)
+    return Upscaling(table, grid, score_product(table[scored]), scored, model)
+
+
+def _check_counts(min_sensors: int, nodes: int | None) -> None:
+    check_count("min_sensors", min_sensors, 0)
+    if nodes is not None and not (isinstance(nodes, Integral) and 2 <= nodes <= 60):
+        raise InputError(f"nodes is {nodes!r}. Give the number along one side, from 2 to 60.")
+
+
+def _open_product(like: Any, rows: Rows) -> Grid:
+    grids = open_grids(like, Window.of(rows))
+    if len(grids) != 1:
+        raise InputError(
+            f"The product has the variables {', '.join(grids)}. Choose one, as in FILE:VARIABLE."
+        )
+    (product,) = grids.values()
+    if product.categorical:
+        raise InputError(f"The product {product.name!r} holds classes. Give one of quantities.")
+    # Only the cells matter here: the product's times and gaps have messages of their own.
+    whole = product.whole
+    check_overlap(replace(whole, values=np.broadcast_to(np.float32(0), whole.values.shape)), rows)
+    return product
+
+
+def _as_grid(
+    layers: dict[str, Floats], pixels: Pixels, windows: Windows | None, units: str | None
+) -> xr.Dataset:
+    grid = xr.Dataset(coords={"y": pixels.y, "x": pixels.x})
+    for name, layer in layers.items():
+        values = np.full((len(layer), *pixels.wanted.shape), np.nan, dtype=np.float32)
+        values[:, pixels.wanted] = layer
+        attributes = {"long_name": _MEANINGS[name]}
+        if units and name != "sensors":
+            attributes["units"] = f"({units})^2" if name == "variance" else units
+        grid[name] = ("time", "y", "x"), values, attributes
+    grid = grid.isel(time=0) if windows is None else grid.assign_coords(time=windows.time)
+    crs = pixels.product.crs or pixels.projection.crs
+    return grid if crs is None else with_crs(grid, crs)
