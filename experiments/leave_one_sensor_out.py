@@ -4,7 +4,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sets import load, parser
 
-from mlfusion.models import FusionRegressor, IDWRegressor, TreeRegressor
+from mlfusion import FusionRegressor
+from mlfusion.models import IDWRegressor, TreeRegressor
 from mlfusion.report import save_figure
 from mlfusion.validation import LeaveOneSensorOut, compare
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from sets import SETS, DataSet, load, parser
 
-from mlfusion.core.data.splitters import SensorFolds
 from mlfusion.core.scores import CRPS_SHARES, crps
 from mlfusion.models.registry import model_class
+from mlfusion.validation import SensorFolds
 
 SHARES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 CLASSES = [0, 0.02, 0.1, 0.3, 0.7, 0.9, 1]

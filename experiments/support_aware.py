@@ -13,9 +13,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 from sets import load
 
+from mlfusion import FusionRegressor
 from mlfusion.core.raster.grid import Grid
 from mlfusion.datasets import Catchment, simulate_catchment
-from mlfusion.models import FusionRegressor, TreeRegressor
+from mlfusion.models import TreeRegressor
 
 CASES = ("coarse", "strong", "misplaced")
 # TreeRegressor has one member, so its folds do not change its predictions.

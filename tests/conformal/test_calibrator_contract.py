@@ -12,8 +12,8 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
+from mlfusion import CalibrationWarning, InputError
 from mlfusion.conformal.registry import CALIBRATORS, make_calibrator
-from mlfusion.core.errors import CalibrationWarning, InputError
 from mlfusion.models import IDWRegressor
 
 every = pytest.mark.parametrize("name", CALIBRATORS)

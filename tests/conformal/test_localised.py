@@ -9,6 +9,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 
+from mlfusion import CalibrationWarning, InputError
 from mlfusion.conformal import (
     AdaptiveCalibrator,
     GlobalCalibrator,
@@ -20,7 +21,6 @@ from mlfusion.conformal import (
     weighted_quantile,
 )
 from mlfusion.conformal.registry import CALIBRATORS, make_calibrator
-from mlfusion.core.errors import CalibrationWarning, InputError
 
 OURS = [(name, {}) for name in CALIBRATORS if not name.startswith("mapie")]
 OURS.append(("stlscp", {"studentise": True}))

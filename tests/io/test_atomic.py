@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from mlfusion.core.errors import InputError
+from mlfusion import InputError
 from mlfusion.io.atomic import atomic_path, check_destination
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from mlfusion import DataWarning, InputError
 from mlfusion.conformal.registry import make_calibrator
-from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.models import IDWRegressor
 from mlfusion.models.registry import MODELS
 

@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mlfusion import FusionForecaster
+from mlfusion import FusionForecaster, NumericalWarning
 from mlfusion.conformal.registry import make_calibrator
-from mlfusion.core.errors import NumericalWarning
 from mlfusion.models import IDWRegressor, KrigingRegressor, LatentFieldRegressor, SPDERegressor
 
 GAUSSIAN = [KrigingRegressor, LatentFieldRegressor]

@@ -10,10 +10,10 @@ import xarray as xr
 from pyproj import Transformer
 from sklearn.base import clone
 
-from mlfusion.core.errors import DataWarning, InputError, NumericalWarning
+from mlfusion import DataWarning, InputError, NumericalWarning
 from mlfusion.core.raster.labelled import with_crs
 from mlfusion.geostat.car.lattice import Lattice
-from mlfusion.products.car import CARBlender
+from mlfusion.products import CARBlender
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 CRS = "EPSG:32633"

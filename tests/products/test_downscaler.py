@@ -7,8 +7,7 @@ import xarray as xr
 
 from mlfusion import InputError
 from mlfusion.geostat.downscaling import fitting, selection
-from mlfusion.products import band_groups
-from mlfusion.products.downscaler import Downscaler
+from mlfusion.products import Downscaler, band_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 DAYS = pd.date_range("2022-01-01", periods=41)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from sklearn.dummy import DummyRegressor
 
-from mlfusion.core.errors import InputError
+from mlfusion import InputError
 from mlfusion.models import IDWRegressor
 from mlfusion.report import write_report
 from mlfusion.report.verdict import verdict
-from mlfusion.validation.comparison.models import compare
+from mlfusion.validation import compare
 
 
 @pytest.fixture(scope="module")
