@@ -48,7 +48,7 @@ class ResidualChecks:
         )
         noise = noise_precisions(posterior.precisions, posterior.bands)[0]
         weight = np.interp(wavelength, posterior.bands[0], noise) ** 0.5 / (spread or 1)
-        time = pd.to_datetime(np.round(day * 86_400), group="s")
+        time = pd.to_datetime(np.round(day * 86_400), unit="s")
         table = pd.DataFrame({"site": site, "time": time, "wavelength": wavelength})
         table = table.assign(fitted=fitted, residual=value - fitted)
         table["standardised"] = table["residual"] * weight

@@ -1,0 +1,50 @@
+"""Standardise values and covariates, so that priors and penalties have no units."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+
+
+class Scale(NamedTuple):
+    """The mean and standard deviation that standardise a variable."""
+
+    centre: float
+    spread: float
+
+    @classmethod
+    def of(cls, values: Floats) -> Scale:
+        """Measure them, ignoring NaN; a constant has spread 0."""
+        varies = np.nanmax(values) > np.nanmin(values)
+        return cls(float(np.nanmean(values)), float(np.nanstd(values) * varies))
+
+    def standardise(self, values: Floats) -> Floats:
+        """Return the values in standard deviations from the mean."""
+        return (values - self.centre) / (self.spread or 1)
+
+    def restore(self, values: Floats) -> Floats:
+        """Take standardised values back to their units."""
+        return self.centre + self.spread * values
+
+
+class Standardiser:
+    """Centres and scales each column of a design as in the training one, of shape (n, p).
+
+    NaN is ignored, and stays. A column is followed past its training range by at most `margin`,
+    as a share of that range: from `low` to `high`. These are equal if it never varied.
+    """
+
+    def __init__(self, design: Floats, margin: float = np.inf) -> None:
+        masked = np.ma.masked_invalid(design)
+        low, high = masked.min(axis=0).filled(0), masked.max(axis=0).filled(0)
+        beyond = np.where(high > low, margin, 0) * (high - low)
+        self.low, self.high = low - beyond, high + beyond
+        self.centre = masked.mean(axis=0).filled(0)
+        self.scale = np.where(high > low, masked.std(axis=0).filled(1), 1)
+
+    def standardise(self, design: Floats) -> Floats:
+        """Return a design with the same columns, in standard deviations from their means."""
+        return (design.clip(self.low, self.high) - self.centre) / self.scale
