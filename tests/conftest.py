@@ -19,7 +19,7 @@ def data():
 
 
 def simulate_network(seed=0, n_sensors=20, n_days=12, offset=0.5, noise=0.2):
-    """Simulated readings in metres: a smooth daily field, a covariate and a lasting offset."""
+    """Simulated readings in metres: a smooth daily field, a covariate and a site effect."""
     random = np.random.default_rng(seed)
     xy = random.uniform(0, 10_000, (n_sensors, 2)) + np.array([500_000, 5_000_000])
     root = np.linalg.cholesky(np.exp(-cdist(xy, xy) / 6000))

@@ -85,8 +85,8 @@ class Design:
 
     def _fields(self, xy: np.ndarray, random: np.random.Generator) -> list[np.ndarray]:
         distance, fields = pdist(xy), []
-        for mean, reach, sd, persistence in zip(MEAN, RANGE, SD, PERSISTENCE, strict=True):
-            correlation = squareform(Covariance("matern", range=reach).correlation(distance))
+        for mean, range_, sd, persistence in zip(MEAN, RANGE, SD, PERSISTENCE, strict=True):
+            correlation = squareform(Covariance("matern", range=range_).correlation(distance))
             root = np.linalg.cholesky(correlation + (1 + 1e-8) * np.eye(len(xy)))
             field = random.normal(size=(self.days + 1, len(xy))) @ root.T
             for day in range(1, len(field)):

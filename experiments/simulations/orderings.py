@@ -27,11 +27,12 @@ NEIGHBOURS = (5, 10, 20, 40, 60)
 SETTINGS = ((0.2, 0.5, 0.05), (0.6, 0.5, 0.2), (0.2, 1.5, 0.2), (0.4, 1.0, 0.05))
 
 
-def design() -> Measurements:
-    """Return the points, as platform 0, and the pixels."""
-    parts = [Footprints.points(np.random.default_rng(0).random((200, 2)))]
+def design(side: float) -> Measurements:
+    """Return the points, as platform 0, and the pixels, in a corner of the unit square."""
+    n_points = round(200 * side**2)
+    parts = [Footprints.points(side * np.random.default_rng(0).random((n_points, 2)))]
     for count, nodes in ((34, 3), (52, 2)):
-        origins = np.indices((count, count)).reshape(2, -1).T[:, None]
+        origins = np.indices([round(side * count)] * 2).reshape(2, -1).T[:, None]
         parts.append(
             Footprints.pixels((origins + np.array([(0, 0), (1, 0), (1, 1), (0, 1)])) / count, nodes)
         )
@@ -39,7 +40,7 @@ def design() -> Measurements:
     number, nothing = np.arange(len(footprints)), np.zeros((len(footprints), 0))
     static = np.zeros((len(footprints.nodes), 0))
     return Measurements(
-        footprints, static, 0 * number, 1 * (number >= 200), number, nothing, nothing
+        footprints, static, 0 * number, 1 * (number >= n_points), number, nothing, nothing
     )
 
 
@@ -82,12 +83,13 @@ def draw(table: pd.DataFrame) -> Figure:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder of results")
-    folder = parser.parse_args().out
-    folder.mkdir(parents=True, exist_ok=True)
-    found = divergences(design())
+    parser.add_argument("--side", type=float, default=1.0, help="of the square; less is quicker")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    found = divergences(design(options.side))
     print(
         "Geometric means over the settings:",
         np.exp(np.log(found).mean(axis=1)).unstack().round(1),
         sep="\n",
     )
-    save_figure(draw(found), folder / "orderings.png")
+    save_figure(draw(found), options.out / "orderings.png")

@@ -1,7 +1,7 @@
 """Fill the cloud gaps of Heaton et al.'s (2019) land-surface temperature, beside GPBoost.
 
-python experiments/speed/heaton.py DATA          the test pixels, as whole processes; needs extra peers
-python experiments/speed/heaton.py DATA --gaps   settings, on gaps cut from the training pixels alone
+python experiments/speed/heaton.py DATA          the test pixels; needs the extra peers
+python experiments/speed/heaton.py DATA --gaps   settings, on gaps cut from the training pixels
 """
 
 from __future__ import annotations

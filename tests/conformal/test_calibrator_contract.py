@@ -111,7 +111,7 @@ def test_too_few_scores_nearby_warn_too():
 
 
 @pytest.mark.parametrize("name", ["global", "local", "adaptive", "mapie-quantile"])
-def test_intervals_follow_the_reach_of_the_packages_models(name):
+def test_intervals_follow_the_error_scale_of_the_packages_models(name):
     def calm_and_wild(seed, n_sensors):
         X, _ = readings(seed, n_sensors, n_steps=20)
         wild = (X.time.dt.day % 2 == 0).to_numpy()
@@ -135,7 +135,7 @@ def test_new_errors_are_scaled_as_the_first_were():
     assert ((lower <= 100 * value) & (100 * value <= upper)).mean() == pytest.approx(0.8, abs=0.03)
 
 
-def test_a_splitter_settles_how_scores_count():
+def test_a_splitter_decides_how_scores_count():
     X, y = readings(0)
     for cv, expected in [(GroupKFold(3), (True, False)), (TimeSeriesSplit(3), (False, True))]:
         calibrator = make_calibrator("global", stranger(), cv=cv).fit(X, y)

@@ -115,7 +115,7 @@ def test_the_cross_method_equals_mapie_run_directly():
 
 @pytest.mark.filterwarnings("ignore:.*SensorCalibrator finds too few")
 @pytest.mark.parametrize(("name", "settings"), OURS)
-def test_coverage_at_unseen_sensors_with_lasting_offsets(name, settings):
+def test_coverage_at_unseen_sensors_with_site_effects(name, settings):
     rng, shares = np.random.default_rng(0), []
     for _ in range(50):
         X = network(rng, 90, 3)

@@ -43,7 +43,7 @@ def test_a_level_must_be_a_share(level):
 
 
 @pytest.mark.parametrize(("guarantee", "low", "high"), [(False, 0.87, 0.91), (True, 0.9, 0.95)])
-def test_coverage_at_new_sensors_with_lasting_offsets(guarantee, low, high):
+def test_coverage_at_new_sensors_with_site_effects(guarantee, low, high):
     random = np.random.default_rng(0)
     covered = []
     for _ in range(400):

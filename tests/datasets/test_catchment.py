@@ -35,7 +35,7 @@ def test_rain_wets_the_soil_and_valleys_are_wettest(catchment):
     assert xr.corr(catchment.truth.mean("time"), catchment.terrain["wetness"]) > 0.5
 
 
-def test_probes_err_as_the_sensors_do_and_mostly_by_a_lasting_offset(catchment):
+def test_probes_err_as_the_sensors_do_and_mostly_by_a_site_effect(catchment):
     errors = catchment.readings["value"] - at(catchment.truth, catchment.readings)
     offsets = errors.groupby(catchment.readings["sensor"]).mean()
     first, last = (catchment.probe(day.time.values) - day for day in catchment.truth[[0, -1]])

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from mlfusion import FusionForecaster, NumericalWarning
-from mlfusion.conformal.registry import make_calibrator
+from mlfusion.conformal import GlobalCalibrator
 from mlfusion.models import IDWRegressor, KrigingRegressor, LatentFieldRegressor, SPDERegressor
 
 GAUSSIAN = [KrigingRegressor, LatentFieldRegressor]
@@ -70,7 +70,7 @@ def test_one_distant_station_does_not_support_the_land_between(kind):
 
 def test_calibrated_kriging_keeps_a_width_at_a_sensor():
     table = network(12)
-    model = fit(make_calibrator("global", KrigingRegressor(n_jobs=1)), table)
+    model = fit(GlobalCalibrator(KrigingRegressor(n_jobs=1)), table)
     at, beside = (model.predict_table(table.assign(x=table["x"] + d)) for d in (0, 10))
     assert ((at["upper"] - at["lower"]) > (beside["upper"] - beside["lower"]) / 2).all()
 

@@ -51,8 +51,8 @@ def test_impossible_places_are_refused(crs, x, y, cause):
 
 
 @pytest.mark.parametrize("unit", ["s", "us", "ns"])
-def test_nine_days_are_nine_steps_in_any_resolution(group):
-    time = pd.to_datetime(["2022-01-01", "2022-01-02", "2022-01-11"]).as_unit(group)
+def test_nine_days_are_nine_steps_in_any_resolution(unit):
+    time = pd.to_datetime(["2022-01-01", "2022-01-02", "2022-01-11"]).as_unit(unit)
     rows = rows_of(x=0, y=0, time=time)
     assert np.diff(rows.step).tolist() == [1, 9]
     assert rows.axis.count("2D") == rows.axis.count("48h") == 2
@@ -71,7 +71,7 @@ def test_months_weeks_and_drifting_clocks_find_their_step(times, steps):
     assert np.diff(rows_of(x=0, y=0, time=times).step).tolist() == steps
 
 
-def test_replicates_share_a_site_and_a_moved_sensor_is_one_unit():
+def test_replicates_share_a_site_and_a_moved_sensor_is_one_group():
     rows = rows_of(sensor=list("abccd"), x=[0, 1e-9, 50, 90, 200], y=0)
     assert rows.site.tolist() == [0, 0, 1, 2, 3]
     assert rows.group.tolist() == [0, 0, 1, 1, 2]

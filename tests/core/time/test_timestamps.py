@@ -61,7 +61,7 @@ def test_one_midnight_among_hours_is_converted_with_them():
     assert_times(written, ["2024-01-01T14:00", "2024-01-01T15:00"])
 
 
-def test_one_row_settles_the_order_of_all():
+def test_one_row_resolves_the_order_of_all():
     assert_times(["01/02/2024", "13/02/2024"], ["2024-02-01", "2024-02-13"])
     assert_times(["01/02/2024", "02/13/2024"], ["2024-01-02", "2024-02-13"])
 

@@ -176,7 +176,7 @@ def test_it_recovers_the_noise_and_covers_new_sites(fitted):
     assert inside[data.accurate.site >= 60].mean() == pytest.approx(0.95, abs=0.02)
 
 
-def test_lasting_offsets_of_the_sites_do_not_narrow_the_intervals():
+def test_site_effects_do_not_narrow_the_intervals():
     data = simulate(np.array([100, 100, 100, 1, 100, 100.0]), n=400)
     offsets = np.random.default_rng(1).normal(size=400)[data.accurate.site]
     accurate = data.accurate._replace(value=data.accurate.value + offsets)

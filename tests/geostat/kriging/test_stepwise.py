@@ -23,7 +23,7 @@ COVARIANCE = ARDCovariance(3e3, 9e3, 0.4, 0.5, 0.6, np.array([0.7]), np.array([2
 def gappy(network, request):
     X, y = network(n_sensors=9, n_days=6)
     if request.param == "a sensor moved":
-        X["sensor"] = X["sensor"].replace("s001", "s000")  # one unit with two sites
+        X["sensor"] = X["sensor"].replace("s001", "s000")  # one sensor group with two sites
     y[np.random.default_rng(1).random(len(y)) < 0.3] = np.nan
     frame, rows = Frame.fit(X, y, None)
     panel = Panel.of(rows)
@@ -53,7 +53,7 @@ def dense_kriging(known, target):
 
 
 @pytest.mark.parametrize("training", [False, True])
-def test_kriging_equals_a_dense_solve_without_the_rows_own_unit(gappy, training):
+def test_kriging_equals_a_dense_solve_without_the_rows_own_group(gappy, training):
     places, rows, panel, values = gappy
     targets = rows if training else places
     drift = panel.lay_out(rows, rows.column("clay"))[0][:, None]
@@ -140,7 +140,7 @@ def test_the_vectorised_exponential_equals_numpys():
     np.testing.assert_allclose(fast, np.exp(-places[:, 0]), rtol=0, atol=1e-13)
 
 
-def test_a_power_of_zero_gives_the_mean_of_the_other_units(gappy):
+def test_a_power_of_zero_gives_the_mean_of_the_other_groups(gappy):
     _, rows, panel, values = gappy
     fast = inverse_distance(panel, values, panel.locate(rows), power=0).mean
     np.testing.assert_allclose(fast, [others(rows, rows, i).value.mean() for i in range(len(rows))])

@@ -18,7 +18,7 @@ from mlfusion.geostat.mesh import Mesh
 from mlfusion.geostat.observation import Footprints
 
 SOLVERS = [DenseSolver, KalmanSolver, SparseSolver]
-# Two moving fields, a lasting field, a level, the sensors' offsets and two slopes.
+# Two moving fields, a persistent field, a level, the sensors' offsets and two slopes.
 PARAMETERS = Parameters(
     sd=np.array([1.0, 0.6, 0.4, 0.7, 0.5, 2.0]),
     range=np.array([300.0, 200, 400, 1, 1, 1]),

@@ -51,9 +51,9 @@ def dense(measured, m):
         np.exp(m.alpha[:, 0] + measured.static @ m.alpha[:, 1:].T),
     )
     weights, C = odds / odds.sum(axis=1, keepdims=True), 0
-    for w, (variance, reach, duration, a, b, smoothness) in zip(weights.T, m.shape, strict=True):
+    for w, (variance, range_, duration, a, b, smoothness) in zip(weights.T, m.shape, strict=True):
         c = np.sqrt(1 + a**2 + b**2)
-        stretched = nodes @ np.linalg.cholesky([[c + a, b], [b, c - a]]) / np.exp(reach)
+        stretched = nodes @ np.linalg.cholesky([[c + a, b], [b, c - a]]) / np.exp(range_)
         scaled = np.column_stack([stretched, step / np.exp(duration)])
         matern = Covariance("matern", np.exp(variance), smoothness=np.exp(smoothness))
         C = C + np.outer(w, w) * matern(cdist(scaled, scaled))

@@ -138,13 +138,12 @@ def test_a_zarr_store_is_replaced_whole_but_no_other_folder_is(tmp_path):
 FAILING = """
 import os, resource, signal, sys
 import numpy as np, xarray as xr
-from mlfusion.io import atomic, write_grid
-from mlfusion.core.errors import InputError
+from mlfusion import InputError, write_grid
 values = np.random.default_rng(0).random((200, 200))
 large = xr.DataArray(values, {"y": np.arange(200.0), "x": np.arange(200.0)}, name="new")
 for path in sys.argv[1:]:
     if not os.fork():
-        atomic._flush = lambda path: os.kill(os.getpid(), signal.SIGKILL)
+        os.fsync = lambda file: os.kill(os.getpid(), signal.SIGKILL)
         write_grid(large, path)
     print(os.wait()[1] == signal.SIGKILL, flush=True)
 resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))

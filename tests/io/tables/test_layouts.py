@@ -155,7 +155,7 @@ def test_nameless_replicates_are_no_repeats():
         ("2024-01-01;M\n2;2;2024-01-01;5", "missing", "M", "value", 5),
     ],
 )
-def test_a_refusal_names_the_option_that_settles_it(cells, option, choice, column, expected):
+def test_a_refusal_names_the_option_that_resolves_it(cells, option, choice, column, expected):
     text = f"x;y;time;value\n1;2;{cells}\n"
     with pytest.raises(InputError, match="--" + option.replace("_", "-")):
         read(text)
@@ -179,11 +179,11 @@ def test_depths_are_chosen_and_never_mixed():
     assert_clean(read(layers, depth="0-10"))
 
 
-def test_probes_within_the_radius_become_one_unit():
+def test_probes_within_the_radius_become_one_sensor_group():
     probes = pd.DataFrame({"sensor": list("abcd"), "x": [0, 8, 16, 900], "y": 500, "value": 1})
-    for radius, units in ((None, [0, 1, 2, 3]), (10, [0, 0, 0, 1])):
+    for radius, groups in ((None, [0, 1, 2, 3]), (10, [0, 0, 0, 1])):
         table = read(probes, site_radius=radius, crs="metres")
-        assert Frame.fit(table, None, "metres")[1].group.tolist() == units
+        assert Frame.fit(table, None, "metres")[1].group.tolist() == groups
     assert table["x"].tolist() == [8, 8, 8, 900]
     across = probes.assign(x=[179.99996, -179.99996, 179.9, 179], y=0)
     assert read(across, site_radius=10, crs="EPSG:4326")["x"].nunique() == 3

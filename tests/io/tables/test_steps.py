@@ -131,7 +131,7 @@ def test_local_times_pass_through_changes_of_the_clock(read, day, length, direct
     assert by_day(table) == {day[5:]: length}
 
 
-def test_clock_changes_that_cannot_be_settled_are_reported(read):
+def test_clock_changes_that_cannot_be_resolved_are_reported(read):
     with pytest.raises(InputError, match=r"line 4: .* skipped 2024-03-31T02:00.*standard time"):
         read(hours("2024-03-31", 5), timezone="Europe/Paris")
     with pytest.warns(DataWarning, match="line 4: .* twice showed 2024-10-27T02:00"):

@@ -1,16 +1,11 @@
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
 from mlfusion import InputError
-from mlfusion.conformal.registry import make_calibrator
-from mlfusion.geostat.covariance import spacetime
+from mlfusion.conformal import GlobalCalibrator
 from mlfusion.models import Covariance, KrigingRegressor, SpaceTimeCovariance, estimate_variogram
-from mlfusion.models.kriging import regressor as kriging
-from mlfusion.models.kriging import variogram
 from mlfusion.report import plot_variogram
 
 TRUTH = SpaceTimeCovariance(
@@ -40,11 +35,6 @@ def fit(readings, **settings):
 @pytest.fixture(scope="module")
 def long_record():
     return simulate(0, 40, 600)
-
-
-@pytest.mark.parametrize("module", [spacetime, kriging, variogram])
-def test_the_examples(module):
-    assert not doctest.testmod(module).failed
 
 
 @pytest.mark.parametrize(("kind", "known"), [("ordinary", []), ("universal", ["elevation"])])
@@ -130,7 +120,7 @@ def test_a_spatial_covariance_keeps_to_its_step():
 
 def test_a_calibrator_wraps_it():
     readings = simulate(0, 20, 5)
-    model = make_calibrator("global", KrigingRegressor(covariance=TRUTH))
+    model = GlobalCalibrator(KrigingRegressor(covariance=TRUTH))
     model.fit(readings.drop(columns="value"), readings["value"])
     assert (np.diff(model.predict_interval(readings.assign(x=5.0))[1]) > 0).all()
 

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from mlfusion import DataWarning, InputError
-from mlfusion.conformal.registry import make_calibrator
+from mlfusion.conformal import GlobalCalibrator
 from mlfusion.models import Covariance, LatentFieldRegressor, SPDERegressor
 from mlfusion.validation.comparison.trial import without_each_grid
 
@@ -200,7 +200,7 @@ def test_intervals_cover_in_repeated_simulations_and_widen_with_the_hyperparamet
 def test_a_calibrator_wraps_it_and_validation_can_drop_its_grid(joint):
     model, train, test, _ = joint
     X, y = train.drop(columns="value")[:45], train["value"][:45]
-    table = make_calibrator("global", model).fit(X, y).predict_table(test[:40])
+    table = GlobalCalibrator(model).fit(X, y).predict_table(test[:40])
     assert (table["lower"] < table["upper"]).all()
     assert "index: gain" not in without_each_grid(model, X)["index"].fit(X, y).summary().index
 

@@ -13,9 +13,9 @@ from mlfusion.products.temporal.kalman import Smoother, Walk
 DAYS = np.array([0.0, 5, 8, 20])
 
 
-def make_walk(reach=3.0):
+def make_walk(range_=3.0):
     parts = (2.0, 1.0), (0.2, 0.02), (0.3, 0.25)
-    return Walk(*(Covariance("matern", sill, reach, nugget, 0.5) for sill, nugget in parts))
+    return Walk(*(Covariance("matern", sill, range_, nugget, 0.5) for sill, nugget in parts))
 
 
 def correlations(walk, shape, mirrored=True):

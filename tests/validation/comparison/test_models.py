@@ -6,7 +6,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.model_selection import KFold, cross_val_predict
 
 from mlfusion import InputError
-from mlfusion.conformal.registry import make_calibrator
+from mlfusion.conformal import GlobalCalibrator
 from mlfusion.models import IDWRegressor, TreeRegressor
 from mlfusion.validation import LeaveOneSensorOut, SensorFolds, compare
 from mlfusion.validation.comparison.bootstrap import SensorBootstrap
@@ -77,7 +77,7 @@ def test_a_refit_tells_the_grid_that_helps_from_the_one_that_does_not(rugged):
 
 def test_grids_are_tested_inside_a_calibrator(rugged):
     X, y, grids = rugged
-    model = make_calibrator("global", TreeRegressor(grids={"height": grids["height"]}, **TREES))
+    model = GlobalCalibrator(TreeRegressor(grids={"height": grids["height"]}, **TREES))
     assert compare({"trees": model}, X, y, 2).grid_effects["estimate"].item() < 0
 
 

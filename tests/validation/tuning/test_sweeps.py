@@ -113,7 +113,7 @@ def test_the_verdict_follows_the_limits(errors, finding):
     assert pd.Series([said]).str.contains(finding).all()
 
 
-def test_the_least_bandwidth_keeps_five_witnesses(network):
+def test_the_least_bandwidth_keeps_five_exchangeable_units(network):
     X, y = network(n_sensors=41, n_days=1)
     least, _ = bandwidth_range(Frame.fit(X, y, None)[1])
     weights = np.exp(-0.5 * (cdist(X[["x", "y"]], X[["x", "y"]]) / least) ** 2) - np.eye(41)
