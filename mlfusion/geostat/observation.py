@@ -71,6 +71,11 @@ class Footprints:
         """The centroids, with shape (n, 2)."""
         return self.weights @ self.nodes
 
+    @property
+    def diameter(self) -> float:
+        """The diagonal of the box around all nodes, in metres; 1 km around a lone point."""
+        return float(np.hypot(*np.ptp(self.nodes, axis=0))) or 1000.0
+
     def between(self, other: Footprints, kernel: Callable[[Floats], Floats]) -> Floats:
         """Average a function of distance over pairs of footprints, giving (n, len(other))."""
         result = np.zeros((len(self), len(other)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from mlfusion.core.arrays import Floats
 
 
 class Scale(NamedTuple):
-    """The mean and standard deviation that standardise a variable."""
+    """The mean and standard deviation that standardise a variable, or each of several."""
 
-    centre: float
-    spread: float
+    centre: Any
+    spread: Any
 
     @classmethod
     def of(cls, values: Floats) -> Scale:
@@ -23,7 +23,7 @@ class Scale(NamedTuple):
 
     def standardise(self, values: Floats) -> Floats:
         """Return the values in standard deviations from the mean."""
-        return (values - self.centre) / (self.spread or 1)
+        return (values - self.centre) / (self.spread + (self.spread == 0))
 
     def restore(self, values: Floats) -> Floats:
         """Take standardised values back to their units."""

@@ -1,4 +1,4 @@
-"""Split a record with gaps into a level for each step and a lasting offset for each site."""
+"""Split a record with gaps into a level for each step and an effect for each site."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Integers
+
+_FILL_ROUNDS = 5
 
 
 class Effects(NamedTuple):
@@ -48,3 +50,18 @@ def split_effects(values: Floats) -> Effects:
 def fill_from_effects(values: Floats) -> Floats:
     """Replace each NaN with its step's level plus its site's offset."""
     return np.where(np.isnan(values), split_effects(values).fitted(), values)
+
+
+def fill_by_backfitting(column: Floats, step: Integers, site: Integers) -> Floats:
+    """Do the same for a centred column of rows, by a few rounds of means and without shrinkage.
+
+    It needs no table of steps by sites, so it also serves for many sites or pixels.
+    """
+    given = ~np.isnan(column)
+    if given.all():
+        return column
+    fitted = np.zeros(len(column))
+    for group in [np.unique(step, return_inverse=True)[1], site] * _FILL_ROUNDS:
+        rest = np.bincount(group, np.where(given, column - fitted, 0))
+        fitted += (rest / np.bincount(group, given).clip(min=1))[group]
+    return np.where(given, column, fitted)

@@ -22,10 +22,9 @@ from mlfusion.geostat.downscaling.sampler import Data
 from mlfusion.geostat.downscaling.series import Series, as_days
 from mlfusion.geostat.downscaling.settings import DownscalingSettings
 from mlfusion.geostat.mcmc import warn_unless_converged
-from mlfusion.models.applicability import Support, has_enough_sensors
+from mlfusion.models.applicability import has_enough_sensors
 from mlfusion.models.base import Interval, PointModel
-from mlfusion.models.latent.gathering import observed_variables
-from mlfusion.models.latent.reach import spacing
+from mlfusion.models.observations.sources import observed_variables, sensor_support
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -105,7 +104,7 @@ class DownscalingRegressor(DownscalingSettings, PointModel):
         )
         self.digest_ = _digest(data)
         self.n_sensors_ = len(np.unique(read.group))
-        self.support_ = Support(read, spacing(read)[read.places[1]], [])
+        self.support_ = sensor_support(read, [])
         warn_unless_converged(self.chains_.summary())
 
     def _renew(self, rows: Rows) -> None:

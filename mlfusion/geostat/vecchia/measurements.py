@@ -58,11 +58,6 @@ class Measurements:
         """Whether each footprint has a single node."""
         return np.diff(self.footprints.weights.indptr) == 1
 
-    @property
-    def diameter(self) -> float:
-        """The diagonal of the box around all nodes, in metres; 1 km around a lone point."""
-        return float(np.hypot(*np.ptp(self.footprints.nodes, axis=0))) or 1000.0
-
     def columns(self, gain: Floats) -> Floats:
         """Return the matrix whose product with slopes and offsets is the mean: (n, p + b)."""
         return np.hstack([gain[self.platform, None] * self.design, self.bias])
@@ -85,4 +80,4 @@ class Measurements:
                 if (count := min(len(xy) - 1, 4)) > 0:
                     spacing.append(KDTree(xy).query(xy, [count + 1])[0].ravel() / np.sqrt(count))
         usual = float(np.median(np.concatenate(spacing))) if spacing else 0.0
-        return usual or self.diameter / 10
+        return usual or self.footprints.diameter / 10

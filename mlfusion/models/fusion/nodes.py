@@ -17,7 +17,7 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid, Located, cell_edges
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.latent.gathering import observed_variables
+from mlfusion.models.observations.sources import observed_variables
 
 _USUAL_NODES = 10_000
 _FEWEST_NODES = 100

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError, NumericalWarning
+from mlfusion.features import Categories
 from mlfusion.geostat.covariance.parameters import CovarianceFit, Parameters
 from mlfusion.geostat.covariance.reml import fit_reml
 from mlfusion.geostat.covariance.spacetime import SpaceTimeCovariance
@@ -23,16 +24,75 @@ from mlfusion.geostat.kriging.dense import GlobalKriging
 from mlfusion.geostat.kriging.local import LocalKriging, Neighbours
 from mlfusion.geostat.kriging.slopes import Slopes, sampled_gram
 from mlfusion.geostat.record import Record
+from mlfusion.geostat.scaling import Standardiser
+from mlfusion.geostat.twoway import fill_by_backfitting
 from mlfusion.models.applicability import Support, has_enough_sensors
 from mlfusion.models.base import Interval, PointModel
-from mlfusion.models.gaps import MOST_UNSEEN, gap_variance
-from mlfusion.models.kriging.drift import Drift
+from mlfusion.models.observations.effects import MOST_UNSEEN, gap_variance
 
 # With shrinkage, covariates are followed past their range at the sensors by this share of it.
 _EXTRAPOLATION = 0.5
 _MOST_NEIGHBORS = 1000
 # A calibrator's scale is at least that at this share of the supported distance from a sensor.
 _BESIDE = 0.01
+
+
+class Drift(Standardiser):
+    """Numbers and category indicators, centred and scaled as at the sensors.
+
+    Parameters
+    ----------
+    rows : Rows
+        Training rows, all with a reading.
+    names : sequence of str
+        The covariates to use. Those that never vary are dropped.
+    margin : float, default inf
+        A covariate is followed past its range at the sensors by at most this share of it.
+    """
+
+    def __init__(self, rows: Rows, names: Sequence[str], margin: float = np.inf) -> None:
+        known = rows.with_covariates(rows.covariates[list(names)])
+        self.numeric, self.categories = known.numeric, Categories()._learn(known)
+        columns = self._columns(rows)
+        self.names = [n for n, own in columns.items() if np.fmax.reduce(own) > np.fmin.reduce(own)]
+        super().__init__(self._matrix(columns, len(rows)), margin)
+
+    def design(self, rows: Rows) -> Floats:
+        """Return the columns with shape (n, n_columns), and NaN where missing."""
+        return self.standardise(self._matrix(self._columns(rows), len(rows)))
+
+    def record(self, rows: Rows, error: float | str | None) -> Record:
+        """Return training rows for kriging, with the gaps in their covariates filled."""
+        filled = [fill_by_backfitting(own, rows.step, rows.site) for own in self.design(rows).T]
+        columns = np.column_stack([rows.value, *filled])
+        return Record.of(rows.xy, rows.step, columns, error_variance(rows, error))
+
+    def _columns(self, rows: Rows) -> dict[str, Floats]:
+        return {name: rows.column(name) for name in self.numeric} | self.categories._build(rows)
+
+    def _matrix(self, columns: dict[str, Floats], n_rows: int) -> Floats:
+        kept = [columns[name] for name in self.names]
+        return np.array(kept, dtype=float).reshape(len(kept), n_rows).T
+
+
+def error_variance(rows: Rows, error: float | str | None) -> Floats:
+    """Return each reading's known error variance, from a standard deviation or its column."""
+    if isinstance(error, str):
+        if error not in rows.numeric:
+            raise InputError(
+                f"The error is to be read from column {error!r}, but the readings have no such "
+                f"column of numbers. Give a number, or choose from {rows.numeric}."
+            )
+        deviation = rows.column(error)
+    else:
+        usable = error is None or isinstance(error, Real)
+        deviation = np.full(len(rows), (error or 0.0) if usable else np.nan, dtype=float)
+    if not (np.isfinite(deviation) & (deviation >= 0)).all():
+        raise InputError(
+            f"The error ({error!r}) is missing or negative for some readings. Give a standard "
+            "deviation from 0 up for each, in the readings' units."
+        )
+    return deviation**2
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -20,7 +20,7 @@ from mlfusion.geostat.covariance.reml import fit_reml
 from mlfusion.geostat.covariance.variogram import bin_pairs, fit_wls
 from mlfusion.geostat.record import Record
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.kriging.drift import Drift
+from mlfusion.models.kriging.regressor import Drift
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,11 @@
-"""Lay sources out as one linear Gaussian system, and list what is to be fitted."""
+"""Gather the sources, lay them out as one linear Gaussian system, and list what is to be fitted."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,23 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.errors import InputError
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.geostat.latent.priors import Hyperparameter, Hyperparameters
 from mlfusion.geostat.latent.spaces import Offsets, Places, Shared, Slopes, Space
 from mlfusion.geostat.latent.system import Parameters, System
 from mlfusion.geostat.observation import Footprints
-from mlfusion.models.latent.sources import Source
+from mlfusion.geostat.scaling import Scale
+from mlfusion.models.covariates import Covariates
+from mlfusion.models.observations.effects import FixedEffects
+from mlfusion.models.observations.sources import (
+    Source,
+    check_observer,
+    observed_variables,
+    point_source,
+    source_of,
+    with_values,
+)
 
 # Platform 0 is the field itself, without error. Source k is platform k + 1.
 FIELD = 0
@@ -28,20 +40,61 @@ _SD_LIMITS = (1e-3, 100.0)
 FieldMaker = Callable[[Footprints], tuple[Space, sparse.csr_array]]
 
 
-class Scale(NamedTuple):
-    """The mean and standard deviation that standardise a source."""
+def gather(
+    rows: Rows, covariates: Covariates, observes: Any, max_fields: int, points: bool, most: int
+) -> tuple[list[Source], dict[str, Scale], FixedEffects]:
+    """Collect the sources: readings first, then covariates' stations, then what is observed.
 
-    centre: float
-    spread: float
+    They come with each variable's scale, and the fixed effects.
+    """
+    observed = observed_variables(observes)
+    stations = [name for name in covariates.station_only if name not in observed]
+    _check_observers(observed, rows, covariates, stations, points)
+    effects = FixedEffects(rows.labelled, [n for n in covariates.known if n not in observed])
+    fields = sorted(set(observed.values()) - {"value"})
+    if points:
+        others = [name for name in stations if name not in fields]
+        fields += _strongest(rows, others, max(max_fields - len(fields), 0))
+    sources = [point_source(rows, name, name, effects) for name in ("value", *fields)]
+    references = {source.name: Scale.of(source.value) for source in sources}
+    sources = sources if points else []
+    for name, variable in sorted(observed.items()):
+        sources.append(source_of(name, variable, rows, covariates, effects, most))
+    return sources, references, effects
 
-    @classmethod
-    def of(cls, values: Floats) -> Scale:
-        """Measure them; a constant has spread 0."""
-        return cls(float(values.mean()), float(values.std() * (np.ptp(values) > 0)))
 
-    def standardise(self, values: Floats) -> Floats:
-        """Return the values in standard deviations from the mean."""
-        return (values - self.centre) / (self.spread or 1)
+def _check_observers(
+    observed: dict[str, str], rows: Rows, covariates: Covariates, stations: list[str], points: bool
+) -> None:
+    for name, variable in observed.items():
+        check_observer(name, rows, covariates)
+        if variable not in (variables := ["value", *with_values(rows, stations)]):
+            raise InputError(
+                f"{name!r} is said to observe {variable!r}, which is neither the readings nor a "
+                f"covariate known only at the sensors. Choose from {variables}."
+            )
+    if not points and "value" not in observed.values():
+        raise InputError("With points=False, nothing observes the field. Name a grid in observes.")
+
+
+def _strongest(rows: Rows, names: list[str], count: int) -> list[str]:
+    """Choose the station-only covariates that become fields, each of which costs a lot."""
+    names = [name for name in names if rows.covariates[name].nunique() > 1]
+    if len(names) <= count:
+        return names
+    table = rows.covariates[names].assign(value=rows.value)
+    table -= table.groupby(rows.step).transform("mean")
+    # A covariate from other sites has no correlation to judge by, and was brought on purpose.
+    strength = table.corr()["value"][names].abs().fillna(0)
+    strength[table[~np.isnan(rows.value)][names].isna().all()] = 1
+    chosen = sorted(strength.nlargest(count).index)
+    warnings.warn(
+        f"Of the covariates known only at the sensors, {sorted(set(names) - set(chosen))} are "
+        f"not used, as max_fields is {count}. Declare them known, ignore them, or raise it.",
+        DataWarning,
+        stacklevel=5,
+    )
+    return chosen
 
 
 @dataclass(frozen=True)
@@ -55,7 +108,7 @@ class Recipe:
     ranges : (float, float)
         The shortest and longest range that a field may have.
     offsets : Offsets or None
-        The sensors' lasting offsets.
+        The sensors' own offsets.
     """
 
     diameter: float

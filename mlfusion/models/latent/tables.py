@@ -13,8 +13,8 @@ from mlfusion.core.arrays import Floats, Integers
 from mlfusion.geostat.latent.laplace import Laplace
 from mlfusion.geostat.latent.posterior import leave_out, mixture_quantile
 from mlfusion.geostat.latent.system import Solver
-from mlfusion.models.latent.effects import FixedEffects
 from mlfusion.models.latent.layout import Layout
+from mlfusion.models.observations.effects import FixedEffects
 
 _DRAWS = 4000
 
@@ -57,19 +57,18 @@ def parameter_table(
     return result.loc[order].rename_axis("parameter")
 
 
-def left_out_table(layout: Layout, solver: Solver, value: Floats, unit: Integers) -> pd.DataFrame:
+def left_out_table(layout: Layout, solver: Solver, value: Floats, sensor: Integers) -> pd.DataFrame:
     """Predict the first source's readings, each from everything but its own sensor's."""
     system, scale = layout.system, layout.references["value"]
-    group = np.append(unit, np.full(len(system.value) - len(unit), -1))[layout.order]
+    group = np.append(sensor, np.full(len(system.value) - len(sensor), -1))[layout.order]
     mean, variance = np.empty((2, len(group)))
     for steps in np.array_split(system.steps, -(-len(system.steps) // solver.most_steps(system))):
         part, rows = system.during(steps)
         found = leave_out(type(solver)(part, solver.parameters), group[rows])
         mean[layout.order[rows]], variance[layout.order[rows]] = found
-    mean, sd = mean[: len(unit)], np.sqrt(variance[: len(unit)])
+    mean, sd = mean[: len(sensor)], np.sqrt(variance[: len(sensor)])
     z = (scale.standardise(value) - mean) / sd
     density = np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * sd * (scale.spread or 1))
-    prediction = scale.centre + scale.spread * mean
     return pd.DataFrame(
-        {"prediction": prediction, "sd": scale.spread * sd, "pit": ndtr(z), "cpo": density}
+        {"prediction": scale.restore(mean), "sd": scale.spread * sd, "pit": ndtr(z), "cpo": density}
     )

@@ -17,7 +17,7 @@ from mlfusion.geostat.vecchia.mixture import (
     VARIANCE,
     Mixture,
 )
-from mlfusion.models.vecchia.view import View
+from mlfusion.models.vecchia.platforms import View
 
 _PERCENTILES = (10, 90)
 

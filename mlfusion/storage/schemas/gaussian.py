@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mlfusion import models
-from mlfusion.geostat import mesh, observation, record
+from mlfusion.geostat import mesh, observation, record, scaling
 from mlfusion.geostat.downscaling.bases import Basis, Curves
 from mlfusion.geostat.downscaling.fields import Space
 from mlfusion.geostat.downscaling.posterior import Posterior, Scaling
@@ -23,9 +23,10 @@ from mlfusion.geostat.latent import (
 from mlfusion.geostat.vecchia import likelihood, measurements, mixture, prediction, scoring
 from mlfusion.geostat.vecchia.priors import Prior
 from mlfusion.models import applicability as support
-from mlfusion.models.kriging import drift
-from mlfusion.models.latent import effects, layout, reach
-from mlfusion.models.vecchia import platforms, view
+from mlfusion.models.kriging.regressor import Drift
+from mlfusion.models.latent import layout
+from mlfusion.models.observations import effects, sources
+from mlfusion.models.vecchia import platforms
 
 CLASSES: dict[str, type] = {
     "kriging model": models.KrigingRegressor,
@@ -38,7 +39,7 @@ CLASSES: dict[str, type] = {
     "covariance": models.Covariance,
     "space-time covariance": models.SpaceTimeCovariance,
     "covariance fit": models.CovarianceFit,
-    "drift": drift.Drift,
+    "drift": Drift,
     "slopes": slopes.Slopes,
     "kriging record": record.Record,
     "neighbours": local_kriging.Neighbours,
@@ -47,9 +48,9 @@ CLASSES: dict[str, type] = {
     "dense system": dense_kriging.DenseSystem,
     # Latent fields
     "layout": layout.Layout,
-    "scale": layout.Scale,
+    "scale": scaling.Scale,
     "fixed effects": effects.FixedEffects,
-    "nearest": reach.Nearest,
+    "nearest": sources.Nearest,
     "latent system": system.System,
     "latent parameters": system.Parameters,
     "hyperparameter": priors.Hyperparameter,
@@ -68,7 +69,7 @@ CLASSES: dict[str, type] = {
     "mesh": mesh.Mesh,
     # Mixtures seen by several platforms
     "platform": platforms.Platform,
-    "view": view.View,
+    "view": platforms.View,
     "measurements": measurements.Measurements,
     "mixture": mixture.Mixture,
     "mixture prior": Prior,

@@ -22,7 +22,7 @@ from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
 from mlfusion.models.base import PointModel
 from mlfusion.models.fusion.calibrated import CalibratedModel
-from mlfusion.models.latent.gathering import observed_variables
+from mlfusion.models.observations.sources import observed_variables
 
 Fold = tuple[Integers, Integers]
 

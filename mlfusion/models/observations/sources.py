@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyproj import CRS
+from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.crs import reproject
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid, cell_edges
+from mlfusion.core.settings import as_names
 from mlfusion.geostat.observation import Footprints
+from mlfusion.models.applicability import Support
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.latent.effects import FixedEffects
+from mlfusion.models.observations.effects import FixedEffects
 
 _PER_SIDE = 4
 
@@ -48,6 +53,28 @@ class Source:
     timeless: bool = False
 
 
+def observed_variables(observes: Any) -> dict[str, str]:
+    """Spell `observes` as a mapping from a grid or column to the variable that it measures."""
+    if isinstance(observes, Mapping):
+        return dict(observes)
+    return dict.fromkeys(as_names(observes), "value")
+
+
+def check_observer(name: str, rows: Rows, covariates: Covariates) -> None:
+    """Refuse a name in `observes` that is neither a grid nor a column with numbers in it."""
+    if name not in (choices := sorted({*covariates.grids, *with_values(rows, rows.numeric)})):
+        remedy = f"Choose from {choices}" if choices else "Add such a grid, or leave it out"
+        raise InputError(
+            f"{name!r} is said to observe the field, but no grid or column of numbers has "
+            f"that name. {remedy}."
+        )
+
+
+def with_values(rows: Rows, names: list[str]) -> list[str]:
+    """Keep the names of the columns that hold any value."""
+    return [name for name in names if rows.covariates[name].notna().any()]
+
+
 def point_source(rows: Rows, name: str, variable: str, effects: FixedEffects) -> Source:
     """Take a column, or the readings for ``"value"``, at the rows that have it."""
     rows = rows[~np.isnan(rows.column(name))]
@@ -59,26 +86,6 @@ def point_source(rows: Rows, name: str, variable: str, effects: FixedEffects) ->
     design = effects(effects.filled(rows)) if variable == "value" else None
     points = Footprints.points(rows.xy[first])
     return Source(name, variable, points, place, rows.step, rows.column(name), design, timeless)
-
-
-def strongest_covariates(rows: Rows, names: list[str], count: int) -> list[str]:
-    """Choose the station-only covariates that become fields, each of which costs a lot."""
-    names = [name for name in names if rows.covariates[name].nunique() > 1]
-    if len(names) <= count:
-        return names
-    table = rows.covariates[names].assign(value=rows.value)
-    table -= table.groupby(rows.step).transform("mean")
-    # A covariate from other sites has no correlation to judge by, and was brought on purpose.
-    strength = table.corr()["value"][names].abs().fillna(0)
-    strength[table[~np.isnan(rows.value)][names].isna().all()] = 1
-    chosen = sorted(strength.nlargest(count).index)
-    warnings.warn(
-        f"Of the covariates known only at the sensors, {sorted(set(names) - set(chosen))} are "
-        f"not used, as max_fields is {count}. Declare them known, ignore them, or raise it.",
-        DataWarning,
-        stacklevel=5,
-    )
-    return chosen
 
 
 def pixel_source(
@@ -132,9 +139,9 @@ def _pixels_near(grid: Grid, rows: Rows) -> tuple[Integers, Integers, Floats]:
     if not found.inside.any():
         return np.zeros(0, int), np.zeros(0, int), np.zeros((0, 4, 2))
     held = found.row[found.inside], found.column[found.inside]
-    reach = int(np.hypot(*np.ptp(held, axis=1))) + 3
+    margin = int(np.hypot(*np.ptp(held, axis=1))) + 3
     spans = [
-        np.arange(max(own.min() - reach, 0), min(own.max() + reach + 1, size))
+        np.arange(max(own.min() - margin, 0), min(own.max() + margin + 1, size))
         for own, size in zip(held, grid.values.shape[-2:], strict=True)
     ]
     row, column = (index.ravel() for index in np.meshgrid(*spans, indexing="ij"))
@@ -153,10 +160,12 @@ def pixel_corners(
     return reproject(np.column_stack([x.ravel(), y.ravel()]), crs, plane).reshape(-1, 4, 2)
 
 
-def node_rows(like: Rows, xy: Floats, step: Integers) -> Rows:
-    """Return places on the plane, at these steps, as rows without covariates."""
+def node_rows(
+    like: Rows, xy: Floats, step: Integers, covariates: Covariates, effects: FixedEffects
+) -> Rows:
+    """Return places on the plane, at these steps, as rows with the fixed effects' grids."""
     nowhere, projection = np.full(len(xy), -1), like.projection
-    return replace(
+    nodes = replace(
         like,
         xy=xy,
         native=reproject(xy, projection.plane, projection.crs),
@@ -167,22 +176,56 @@ def node_rows(like: Rows, xy: Floats, step: Integers) -> Rows:
         site=nowhere,
         group=nowhere,
     )
-
-
-def with_pixel_effects(
-    source: Source, rows: Rows, covariates: Covariates, effects: FixedEffects
-) -> Source:
-    """Average the gridded covariates over each pixel. Known columns have no value there."""
     grids = {name: grid for name, grid in covariates.grids.items() if name in effects.names}
-    if source.variable != "value" or not grids:
+    return replace(covariates, grids=grids).attach(nodes)
+
+
+def source_of(
+    name: str, variable: str, rows: Rows, covariates: Covariates, effects: FixedEffects, most: int
+) -> Source:
+    """Take what the grid of that name observes, with at most `most` pixels, or else the column.
+
+    Gridded covariates are averaged over each pixel, with their gaps filled. Known columns have no
+    value there.
+    """
+    if name not in covariates.grids:
+        return point_source(rows, name, variable, effects)
+    source = pixel_source(covariates.grids[name], name, variable, rows, most)
+    grids = [covariates.grids[own] for own in effects.names if own in covariates.grids]
+    if variable != "value" or not grids:
         return source
-    covariates = replace(covariates, grids=grids)
     footprint, step, back = source.footprint, source.step, np.arange(len(source.step))
-    if not any(grid.timed for grid in grids.values()):
+    if not any(grid.timed for grid in grids):
         footprint, back = np.arange(len(source.footprints)), footprint
         step = np.full(len(footprint), step[0])
     total = np.zeros((len(step), len(effects.labels)))
     for nodes in source.footprints.nodes.reshape(-1, _PER_SIDE**2, 2).transpose(1, 0, 2):
-        places = replace(node_rows(rows, nodes[footprint], step), site=footprint)
-        total += effects(effects.filled(covariates.attach(places)))
+        places = node_rows(rows, nodes[footprint], step, covariates, effects)
+        total += effects(effects.filled(replace(places, site=footprint)))
     return replace(source, design=total[back] / _PER_SIDE**2)
+
+
+class Nearest:
+    """The centres of the sources' observations of the response, by step."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        sources = [source for source in sources if source.variable == "value"]
+        step = np.concatenate([source.step for source in sources])
+        order = np.argsort(step, kind="stable")
+        self.xy = np.vstack([s.footprints.centres[s.footprint] for s in sources])[order]
+        self.step = step[order]
+
+    def distance(self, rows: Rows) -> Floats:
+        """Return each row's distance in metres; infinite at a step without observations."""
+        result = np.full(len(rows), np.inf)
+        for step, own in pd.Series(rows.step).groupby(rows.step).indices.items():
+            xy = self.xy[slice(*np.searchsorted(self.step, [step, step + 1]))]
+            if len(xy):
+                result[own] = KDTree(xy).query(rows.xy[own])[0]
+        return result
+
+
+def sensor_support(rows: Rows, known: list[str]) -> Support:
+    """Return the support of readings, each as far from the data as its site is from the next."""
+    first, place = rows.places
+    return Support(rows, KDTree(rows.xy[first]).query(rows.xy[first], k=2)[0][place, 1], known)

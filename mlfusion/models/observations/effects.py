@@ -1,17 +1,21 @@
-"""The fixed effects: known covariates as standardised columns, and categories as indicators."""
+"""The covariates of a linear trend, what stands in for their gaps, and what that costs."""
 
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
-from mlfusion.models.fusion.neighbourhood import Surroundings
-from mlfusion.models.gaps import fill_gaps
+from mlfusion.geostat.inverse_distance import inverse_distance
+from mlfusion.geostat.scaling import Scale
+from mlfusion.geostat.twoway import fill_by_backfitting
+
+# `gap_variance` is rough, so an interval with more than this share of it is unsupported.
+MOST_UNSEEN = 0.5
 
 
 class FixedEffects:
@@ -59,7 +63,7 @@ class FixedEffects:
     def filled(self, rows: Rows) -> Rows:
         """Fill the gaps of observed rows from their own steps and sites."""
         columns = {
-            name: mean + fill_gaps(rows.column(name) - mean, rows.step, rows.site)
+            name: mean + fill_by_backfitting(rows.column(name) - mean, rows.step, rows.site)
             for name, (mean, _, _) in self.numbers.items()
             if name in rows.covariates and rows.covariates[name].isna().any()
         }
@@ -77,11 +81,13 @@ class FixedEffects:
             return rows
         read, columns = self.filled(readings.labelled), {}
         gaps &= np.isin(rows.step, read.step)[:, None]
+        panel = Panel.of(read)
         for name, gap in zip(self.numbers, gaps.T, strict=False):
             if gap.any():
-                field = Surroundings(replace(read, value=read.column(name)))
+                values, targets = panel.lay_out(read, read.column(name)), panel.locate(rows[gap])
+                near = inverse_distance(panel, values, targets, nearest=panel.spacing / 2)
                 columns[name] = rows.column(name).copy()
-                columns[name][gap] = field.around(rows[gap]).mean
+                columns[name][gap] = np.nan_to_num(near.mean, nan=read.column(name).mean())
         return rows.with_covariates(rows.covariates.assign(**columns))
 
     def __call__(self, rows: Rows) -> Floats:
@@ -91,8 +97,27 @@ class FixedEffects:
             values = table[name].to_numpy(float)
             if name in rows.covariates:
                 values = np.where(np.isnan(values), by_step.reindex(rows.step), values)
-            columns.append(np.nan_to_num((values - mean) / sd))
+            columns.append(np.nan_to_num(Scale(mean, sd).standardise(values)))
         for name, shares in self.classes.items():
             own = table[name].to_numpy(object)[:, None] == shares.index.to_numpy(object)
             columns.append((own - shares.to_numpy()) * own.any(axis=1, keepdims=True))
         return np.column_stack(columns)
+
+
+def gap_variance(missing: Mask, slopes: Floats, design: Floats, step: Integers) -> Floats:
+    """Return the variance of the part of the trend that each target cannot see.
+
+    A missing covariate is taken to vary as it does between the sensors of one step.
+
+    Parameters
+    ----------
+    missing : ndarray of shape (n, p)
+        Which covariates the targets lack.
+    slopes : ndarray of shape (p,)
+    design, step : ndarray of shape (m, p) and (m,)
+        The covariates at the readings, without gaps, and the readings' steps.
+    """
+    departure = design - pd.DataFrame(design).groupby(step).transform("mean").to_numpy()
+    covariance = departure.T @ departure / max(len(step) - len(np.unique(step)), 1)
+    unseen = missing * slopes
+    return np.einsum("ij,ij->i", unseen @ covariance, unseen)
