@@ -6,9 +6,8 @@ from mlfusion.geostat.covariance.stationary import Covariance
 from mlfusion.geostat.mcmc import Chains
 from mlfusion.models.downscaler import DownscalingRegressor
 from mlfusion.models.forecast.forecaster import FusionForecaster
+from mlfusion.models.fusion.baselines import IDWRegressor, TreeRegressor
 from mlfusion.models.fusion.estimator import FusionRegressor
-from mlfusion.models.fusion.idw import IDWRegressor
-from mlfusion.models.fusion.trees import TreeRegressor
 from mlfusion.models.kriging.regressor import KrigingRegressor
 from mlfusion.models.kriging.variogram import Variogram, estimate_variogram
 from mlfusion.models.latent.regressors import LatentFieldRegressor, SPDERegressor

@@ -3,22 +3,68 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from mlfusion.conformal.quantile import equal_shares, fewest_scores
-from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import CalibrationWarning
+from mlfusion.geostat.covariance.kernels import any_within
 
 # A covariate may pass its range at the sensors by this share of that range.
 _MARGIN = 0.25
 # An interval is supported as far from the sensors as this many held-out sensors speak for it.
-_WITNESSES = 2.0
+_FEWEST_AS_FAR = 2.0
+_MOST_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class AreaOfApplicability:
+    """The places that are as like the sensors as held-out ones were (Meyer and Pebesma 2021).
+
+    The predictors are the place and the known covariates, standardised and weighed by how much
+    each moves the prediction. A row's dissimilarity is its distance in that space to the nearest
+    training row. The limit is the upper whisker of that distance between folds.
+    """
+
+    known: list[str]
+    complete: list[str]
+    centre: Floats
+    weight: Floats
+    points: Floats
+    limit: float
+
+    @classmethod
+    def fit(
+        cls, rows: Rows, fold: Integers, known: list[str], predict: Callable[[Rows], Floats]
+    ) -> AreaOfApplicability:
+        """Take the readings, their folds, and a model's covariates at targets and prediction."""
+        random = np.random.default_rng(0)
+        kept = random.permutation(len(rows))[:_MOST_ROWS]
+        rows, fold = rows[kept].as_places(), fold[kept]
+        blocks = [np.ma.masked_invalid(block) for block in _predictors(rows, known)]
+        centre = np.concatenate([block.mean(axis=0).filled(0) for block in blocks])
+        spread = [np.sqrt(block.var(axis=0).filled(0).sum()) or np.inf for block in blocks]
+        weight = _importance(rows, known, predict, random.permutation(len(rows))) / spread
+        weight = np.repeat(weight, [block.shape[1] for block in blocks])
+        points = _points(rows, known, centre, weight)
+        gaps = np.where(fold[:, None] == fold, np.inf, cdist(points, points)).min(axis=1)
+        low, high = np.quantile(gaps, [0.25, 0.75]) if np.isfinite(gaps).all() else (0, 0)
+        limit = float(high + 1.5 * (high - low))
+        return cls(known, _complete(rows, known), centre, weight, points, limit)
+
+    def holds(self, rows: Rows) -> Mask:
+        """Say which rows lie inside. None does that lacks a covariate the sensors always had."""
+        points = _points(rows, self.known, self.centre, self.weight)
+        return any_within(points, self.points, self.limit + 1e-9) & _have(rows, self.complete)
 
 
 class Support:
-    """The distances and covariates that calibration has seen.
+    """The distances, and each covariate's range, that the sensors cover. It needs no folds.
 
     Parameters
     ----------
@@ -32,20 +78,18 @@ class Support:
 
     def __init__(self, rows: Rows, distance: Floats, known: list[str]) -> None:
         self.farthest = farthest_supported(distance, equal_shares(rows.group))
-        self.complete = [name for name in known if rows.covariates[name].notna().all()]
+        self.complete = _complete(rows, known)
         self.ranges = {}
         for name in sorted(set(known) & set(rows.numeric)):
             low, high = rows.covariates[name].min(), rows.covariates[name].max()
             self.ranges[name] = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
     def holds(self, rows: Rows, distance: Floats) -> Mask:
-        """Say which rows have a sensor within reach at their step, and familiar covariates."""
+        """Say which rows have a sensor near enough at their step, and familiar covariates."""
         inside = (distance <= self.farthest) & rows.axis.is_sampled(rows.time)
         for name, (low, high) in self.ranges.items():
             inside &= ~((rows.column(name) < low) | (rows.column(name) > high))
-        for name in self.complete:
-            inside &= rows.covariates[name].notna().to_numpy()
-        return inside
+        return inside & _have(rows, self.complete)
 
 
 def farthest_supported(distance: Floats, weight: Floats) -> float:
@@ -60,7 +104,7 @@ def farthest_supported(distance: Floats, weight: Floats) -> float:
         return 0.0
     candidates = np.geomspace(distance.min(), distance.max(), 60)
     count = np.array([weight @ np.minimum(distance / far, 1) ** 4 for far in candidates])
-    return float(candidates[count >= _WITNESSES].max(initial=0))
+    return float(candidates[count >= _FEWEST_AS_FAR].max(initial=0))
 
 
 def has_enough_sensors(n_sensors: int, level: float, basis: str) -> bool:
@@ -74,3 +118,44 @@ def has_enough_sensors(n_sensors: int, level: float, basis: str) -> bool:
             stacklevel=4,
         )
     return n_sensors >= fewest_scores(level)
+
+
+def _complete(rows: Rows, known: list[str]) -> list[str]:
+    return [name for name in known if rows.covariates[name].notna().all()]
+
+
+def _have(rows: Rows, names: list[str]) -> Mask:
+    return rows.covariates[names].notna().all(axis=1).to_numpy()
+
+
+def _points(rows: Rows, known: list[str], centre: Floats, weight: Floats) -> Floats:
+    return np.ascontiguousarray(
+        np.nan_to_num((np.hstack(_predictors(rows, known)) - centre) * weight)
+    )
+
+
+def _predictors(rows: Rows, known: list[str]) -> list[Floats]:
+    """Return the columns of the place and of each covariate; a category has one a level."""
+    blocks = [rows.xy]
+    for column in (rows.covariates[name] for name in known):
+        if column.dtype == "category":
+            levels = np.arange(len(column.cat.categories))
+            blocks.append(1.0 * (column.cat.codes.to_numpy()[:, None] == levels))
+        else:
+            blocks.append(column.to_numpy(float)[:, None])
+    return blocks
+
+
+def _importance(
+    rows: Rows, known: list[str], predict: Callable[[Rows], Floats], order: Integers
+) -> Floats:
+    """Return the share of the change in predictions that shuffling each predictor causes."""
+    other = rows[order]
+    shuffled = [replace(rows, xy=other.xy, native=other.native)]
+    for name in known:
+        shuffled.append(
+            rows.with_covariates(rows.covariates.assign(**{name: other.covariates[name]}))
+        )
+    usual = predict(rows)
+    change = np.array([np.std(predict(changed) - usual) for changed in shuffled])
+    return change / (change.sum() or 1)

@@ -5,9 +5,8 @@ from __future__ import annotations
 from mlfusion.core.errors import InputError
 from mlfusion.models.base import PointModel
 from mlfusion.models.downscaler import DownscalingRegressor
+from mlfusion.models.fusion.baselines import IDWRegressor, TreeRegressor
 from mlfusion.models.fusion.estimator import FusionRegressor
-from mlfusion.models.fusion.idw import IDWRegressor
-from mlfusion.models.fusion.trees import TreeRegressor
 from mlfusion.models.kriging.regressor import KrigingRegressor
 from mlfusion.models.latent.regressors import LatentFieldRegressor, SPDERegressor
 from mlfusion.models.vecchia.regressor import VecchiaRegressor

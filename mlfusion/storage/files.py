@@ -14,11 +14,12 @@ from mlfusion import __version__
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.io.atomic import check_destination
-from mlfusion.storage import migrations
 from mlfusion.storage.archive import MANIFEST, Unpacker
 
 SUFFIXES = (".mlf",)
 _FORMAT = "mlfusion model"
+# Raise this when a released format would otherwise be misread; see docs/saved-models.md.
+VERSION = 2
 
 
 class Saved(NamedTuple):
@@ -71,11 +72,11 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def check_storable(model: Any) -> None:
     """Refuse a model whose class or settings cannot be saved. It need not be fitted yet."""
-    from mlfusion.storage.classes import ESTIMATORS
-    from mlfusion.storage.graph import Writer
+    from mlfusion.storage.records import Writer
+    from mlfusion.storage.schemas import is_estimator
 
-    Writer({}).value(model.__sklearn_clone__() if type(model) in ESTIMATORS.values() else model)
-    if type(model) not in ESTIMATORS.values():
+    Writer({}).value(model.__sklearn_clone__() if is_estimator(model) else model)
+    if not is_estimator(model):
         raise InputError(
             f"A {type(model).__name__} cannot be saved. Give one of mlfusion's models, or a "
             "calibrator around one, first, and then the path."
@@ -84,7 +85,7 @@ def check_storable(model: Any) -> None:
 
 def write_saved(saved: Saved, path: str | os.PathLike[str]) -> None:
     """Write a model with its notes."""
-    from mlfusion.storage.graph import Writer
+    from mlfusion.storage.records import Writer
 
     check_storable(saved.model)
     target = check_destination(path, SUFFIXES)
@@ -92,7 +93,7 @@ def write_saved(saved: Saved, path: str | os.PathLike[str]) -> None:
         raise InputError(f"This {type(saved.model).__name__} is not fitted. Fit it, then save it.")
     writer = Writer(grids)
     writer.value(saved.model)
-    head = {"format": _FORMAT, "version": migrations.VERSION, "written_by": __version__}
+    head = {"format": _FORMAT, "version": VERSION, "written_by": __version__}
     writer.packer.write(target, head | {"notes": saved.notes, "objects": writer.records})
 
 
@@ -127,17 +128,17 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Saved:
     manifest = unpacker.manifest()
     if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
         raise _foreign(path)
-    if manifest["version"] > migrations.VERSION:
+    if manifest["version"] > VERSION:
         raise InputError(
             f"Cannot open {path}: mlfusion {manifest.get('written_by')} wrote it in format "
             f"{manifest['version']}, and this is mlfusion {__version__}, which reads up to format "
-            f"{migrations.VERSION}. Upgrade mlfusion."
+            f"{VERSION}. Upgrade mlfusion."
         )
-    from mlfusion.storage.classes import ESTIMATORS
-    from mlfusion.storage.graph import Reader
+    from mlfusion.storage.records import Reader
+    from mlfusion.storage.schemas import is_estimator
 
     model = Reader(unpacker, manifest["version"]).last_of(manifest["objects"])
-    if type(model) not in ESTIMATORS.values() or _held_grids(model) is None:
+    if not is_estimator(model) or _held_grids(model) is None:
         raise ValueError("it holds no fitted model")
     return Saved(model, dict(manifest["notes"]))
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,28 @@ from rasterio.crs import CRS as RasterCRS
 from scipy import sparse
 from scipy.spatial import KDTree
 
-if TYPE_CHECKING:
-    from mlfusion.storage.graph import Reader, Writer
+from mlfusion.storage.archive import Packer, Unpacker
+
+# XGBoost 3.1 began to write this as a list, which earlier releases silently read as 0.5.
+_BASE_SCORE = re.compile(rb"(base_scoreSL).{8}\[([-+.\dEe]+)\]", re.DOTALL)
+
+
+class Writer(Protocol):
+    """Turns the parts of a value into JSON."""
+
+    packer: Packer
+
+    def value(self, part: Any, /) -> Any:
+        """Convert one part."""
+
+
+class Reader(Protocol):
+    """Turns the JSON of those parts back."""
+
+    unpacker: Unpacker
+
+    def value(self, part: Any, /) -> Any:
+        """Convert one part."""
 
 
 class Kind(NamedTuple):
@@ -89,6 +110,11 @@ def _random_state(state: list) -> np.random.RandomState:
     return random
 
 
+def _portable(trees: bytes | bytearray) -> bytes:
+    """Rewrite XGBoost's UBJSON so that all of its releases read it alike."""
+    return _BASE_SCORE.sub(lambda m: m[1] + len(m[2]).to_bytes(8) + m[2], bytes(trees))
+
+
 # The names are part of the format. The first kind that fits a value is taken.
 KINDS: dict[str, Kind] = {
     "scalar": Kind((np.number, np.bool_, np.datetime64), _write_scalar, _read_scalar),
@@ -128,7 +154,9 @@ KINDS: dict[str, Kind] = {
     "crs": Kind((CRS, RasterCRS), lambda crs, _: crs.to_wkt(), lambda wkt, _: CRS.from_wkt(wkt)),
     "trees": Kind(
         xgboost.Booster,
-        lambda booster, writer: writer.packer.add_trees(bytes(booster.save_raw("ubj"))),
-        lambda name, reader: xgboost.Booster(model_file=bytearray(reader.unpacker.read(name))),
+        lambda booster, writer: writer.packer.add_trees(_portable(booster.save_raw("ubj"))),
+        lambda name, reader: xgboost.Booster(
+            model_file=bytearray(_portable(reader.unpacker.read(name)))
+        ),
     ),
 }

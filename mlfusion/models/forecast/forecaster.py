@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +25,8 @@ from mlfusion.core.runtime.progress import reporting, track
 from mlfusion.io.maps.lattice import lattice_around
 from mlfusion.io.maps.tiling import TiledMap
 from mlfusion.models.base import PointModel, check_readings
-from mlfusion.models.forecast.run import Run, step_of
+from mlfusion.models.forecast.run import Run, sensor_names, step_of
+from mlfusion.models.mapping.methods import check_mappable
 from mlfusion.models.mapping.plan import draw_map, plan_map
 from mlfusion.models.newer import checked_table, joined_grids, read_rows
 
@@ -163,7 +165,7 @@ class FusionForecaster(TableEstimator):
                 at = pd.concat([at.assign(time=time) for time in run.times], ignore_index=True)
             return at.assign(**run.elsewhere(at, confidence_level).set_axis(at.index))
         table = run.at_sensors(confidence_level)
-        if silent := sorted(set(run.outlook.names) - set(table["sensor"]), key=str):
+        if silent := sorted(set(run.names) - set(table["sensor"]), key=str):
             warnings.warn(
                 f"{len(silent)} sensors, such as {silent[0]!r}, have no recent reading and are "
                 "left out. Forecast their places as unmonitored ones instead.",
@@ -196,18 +198,19 @@ class FusionForecaster(TableEstimator):
     ) -> TiledMap:
         check_level(confidence_level)
         run = self._at_origin(origin)
-        run.check_mappable()
-        projection, sites = run.frame.projection, np.unique(run.outlook.rows.native, axis=0)
+        check_mappable([name for name in run.model.known if name not in run.grids])
+        projection, sites = run.frame.projection, np.unique(run.rows.native, axis=0)
         lattice = lattice_around(sites, projection, like, resolution, extent, mask)
+        run.fit_map()  # here, and not on every worker
         return plan_map(
-            run.mapper(confidence_level),
+            partial(run.elsewhere, level=confidence_level),
             lattice,
             projection.crs,
             run.times,
             units=self.units_,
             confidence_level=confidence_level,
-            inputs=(run.outlook.rows, run.grids),
-        ).assign_attrs(describe_model(self) | describe_inputs(run.outlook.rows, run.grids, True))
+            inputs=(run.rows, run.grids),
+        ).assign_attrs(describe_model(self) | describe_inputs(run.rows, run.grids, True))
 
     def backtest(
         self, origins: int | ArrayLike = 100, confidence_level: float = 0.9
@@ -243,7 +246,7 @@ class FusionForecaster(TableEstimator):
                 table = self._run(step).at_sensors(confidence_level)
             parts.append(table.assign(origin=axis.start(np.array([step]))[0]))
         table = pd.concat(parts).rename(columns={"last": "persistence"})
-        read = pd.Series(rows.value).groupby([self.run_.name(self.X_), rows.step]).mean()
+        read = pd.Series(rows.value).groupby([sensor_names(self.X_), rows.step]).mean()
         wanted = pd.MultiIndex.from_arrays([table["sensor"], axis.index(table["time"].to_numpy())])
         table["value"] = read.reindex(wanted).to_numpy()
         columns = ["origin", "lead", "sensor", "time", "x", "y", "value", "persistence", *_RESULTS]
@@ -257,4 +260,4 @@ class FusionForecaster(TableEstimator):
         """Cut the record at an origin, keeping of later rows only what is known ahead."""
         rows = self.rows_
         kept = rows.step <= origin + (self.horizon if self.ahead else 0)
-        return Run(self, self.X_[kept], rows.value[kept], rows.step[kept] > origin)
+        return Run.of(self, self.X_[kept], rows.value[kept], rows.step[kept] > origin)

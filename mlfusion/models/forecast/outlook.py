@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.features.history import shifted
 from mlfusion.models.forecast.record import Record
+
+_PLACE = ["sensor", "time", "x", "y"]
 
 
 @dataclass(frozen=True)
@@ -42,29 +44,43 @@ class Recipe:
         """Forecast from the origin."""
         return record.forecast(self.trees, lead, record.now, record.now).clip(*self.bounds)
 
-    def collapsed(self, table: pd.DataFrame) -> Mask:
-        """Mark intervals without width, which a flat past gives, unless they rest on a bound."""
-        flat = np.isclose(table["lower"], table["upper"], rtol=1e-8, atol=0)
-        return flat & ~np.isin(table["prediction"], self.bounds)
+
+class LeadForecast(NamedTuple):
+    """One lead's forecasts at the sensors, and the errors of those that came before.
+
+    Both tables have ``sensor``, ``time``, ``x``, ``y`` and the ``scale`` of an error. `earlier`
+    adds ``error``; `latest` adds ``lead``, ``last``, ``prediction`` and the last reading's ``age``.
+    """
+
+    earlier: pd.DataFrame
+    latest: pd.DataFrame
+
+    def table(self, calibrator: Any, level: float, bounds: tuple[float, float]) -> pd.DataFrame:
+        """Return the latest forecasts with their intervals."""
+        earlier, latest = self
+        errors = earlier["error"].to_numpy(), earlier["scale"].to_numpy()
+        fitted = clone(calibrator).conformalize(earlier[_PLACE], *errors)
+        offsets = fitted.offsets(latest[_PLACE], level, latest["scale"].to_numpy())
+        ends = {e: (latest["prediction"] + offsets[e]).clip(*bounds) for e in ("lower", "upper")}
+        return latest.assign(**ends, supported=offsets["supported"] & (latest["age"] == 0))
 
 
 class Outlook:
-    """What can be said at the sensors from one origin.
+    """What can be learned at the sensors from one origin.
 
     Parameters
     ----------
     rows : Rows
         With a site for each series, and nothing after the origin but what is known ahead.
-    names : ndarray of shape (n,)
-        Each row's sensor.
+    names : ndarray of shape (n_series,)
+        Each series' sensor.
     recipe : Recipe
     """
 
     def __init__(self, rows: Rows, names: np.ndarray, recipe: Recipe) -> None:
-        self.rows, self.recipe = rows, recipe
+        self.rows, self.names, self.recipe = rows, names, recipe
         self.origin = int(rows.labelled.step.max())
         self.record = Record(rows, self.origin, recipe.horizon, recipe.ahead)
-        self.names = names[np.unique(rows.site, return_index=True)[1]]
 
     @cached_property
     def forecasts(self) -> dict[int, Floats]:
@@ -72,17 +88,12 @@ class Outlook:
         leads = range(1, self.recipe.horizon + 1)
         return {lead: self.recipe.latest(self.record, lead) for lead in leads}
 
-    def table(self, calibrator: Any, level: float) -> pd.DataFrame:
-        """Forecast every lead at every sensor that has a recent reading."""
-        parts = [self._lead(lead, calibrator, level) for lead in self.forecasts]
-        table = pd.concat(parts).sort_values(["time", "sensor"], ignore_index=True)
-        return table.assign(supported=table["supported"] & ~self.recipe.collapsed(table))
-
-    def _lead(self, lead: int, calibrator: Any, level: float) -> pd.DataFrame:
-        record, forecasts = self.record, self.forecasts[lead]
+    def at_sensors(self, lead: int, calibrator: Any) -> LeadForecast:
+        """Forecast every sensor that has a recent reading, and repeat the earlier forecasts."""
+        record, forecasts, now = self.record, self.forecasts[lead], self.record.now
         error = shifted(record.values, -lead) - self.recipe.earlier(record, lead)
         # A record's first change follows no volatility at all, and must not seem infinitely large.
-        usual = pd.DataFrame(abs(record.features["change"][: record.now + 1])).mean(axis=1).mean()
+        usual = pd.DataFrame(abs(record.features["change"][: now + 1])).mean(axis=1).mean()
         volatility = np.fmax(record.features["volatility"], usual / 4)
         # stLSCP measures each error against the scale at its own place and time. Calm spells
         # end without warning, so that scale follows the recent changes only half way.
@@ -93,31 +104,27 @@ class Outlook:
                 f"No earlier forecast {lead} steps ahead can be checked against a reading, so "
                 "there is nothing to calibrate on. Give a longer record, or a shorter horizon."
             )
-        earlier = self._places(line + lead, site)
-        fitted = clone(calibrator).conformalize(earlier, error[line, site], scale[line, site])
+        earlier = self._places(line + lead, site, scale=scale[line, site], error=error[line, site])
 
         # A sensor that was moved is forecast only where it now stands.
-        age = record.features["age"][record.now]
-        least = pd.Series(age).groupby(self.names, sort=False).transform("min").to_numpy()
-        site = np.flatnonzero(~np.isnan(forecasts[record.now]) & (age == least))
-        places = self._places(np.full(len(site), record.now + lead), site)
-        offsets = fitted.offsets(places, level, scale[record.now, site])
-        prediction = forecasts[record.now, site]
-        ends = {
-            end: (prediction + offsets[end]).clip(*self.recipe.bounds) for end in ("lower", "upper")
-        }
-        return places.assign(
-            lead=lead,
-            last=record.level[record.now, site],
-            prediction=prediction,
-            **ends,
-            supported=offsets["supported"] & (age[site] == 0),
-        )
+        age = record.features["age"]
+        least = pd.Series(age[now]).groupby(self.names, sort=False).transform("min").to_numpy()
+        site = np.flatnonzero(~np.isnan(forecasts[now]) & (age[now] == least))
+        tables = {"scale": scale, "last": record.level, "prediction": forecasts, "age": age}
+        columns = {name: table[now, site] for name, table in tables.items()}
+        latest = self._places(np.full(len(site), now + lead), site, lead=lead, **columns)
+        return LeadForecast(earlier, latest)
 
-    def _places(self, line: np.ndarray, site: np.ndarray) -> pd.DataFrame:
+    def _places(self, line: np.ndarray, site: np.ndarray, **columns: Any) -> pd.DataFrame:
         rows = self.record.rows(line, site, np.full(len(line), np.nan))
-        x, y = rows.native.T
-        return pd.DataFrame({"sensor": self.names[site], "time": rows.time, "x": x, "y": y})
+        place = self.names[site], rows.time, *rows.native.T
+        return pd.DataFrame(dict(zip(_PLACE, place, strict=True)) | columns)
+
+
+def is_collapsed(table: pd.DataFrame, bounds: tuple[float, float]) -> Mask:
+    """Mark intervals without width, which a flat past gives, unless they rest on a bound."""
+    flat = np.isclose(table["lower"], table["upper"], rtol=1e-8, atol=0)
+    return flat & ~np.isin(table["prediction"], bounds)
 
 
 def as_series(rows: Rows, names: np.ndarray) -> Rows:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,51 +18,62 @@ from mlfusion.models.covariates import Covariates
 _GRID_GAP = 3
 
 
+@dataclass(frozen=True)
 class Design:
-    """The features of a set of training rows, in groups.
+    """The features of a set of training rows, in groups."""
 
-    Parameters
-    ----------
-    rows : Rows
-        Training rows; those without a reading still feed the covariates' fields.
-    covariates : Covariates
-    n_neighbors : int or None
-        For the fields; None gives smooth ones from all sensors.
-    method : str
-        How the timed grids are read; see `GridCells`.
-    patterns : dict of str to Grid, optional
-        Static grids that count as known covariates.
-    """
+    numeric: list[str]
+    categories: Categories
+    patterns: GridCells
+    calendar: Calendar
+    cells: GridCells
+    lags: Lags
+    stations: Lags
+    nearest: KNNField
 
-    def __init__(
-        self,
+    @classmethod
+    def of(
+        cls,
         rows: Rows,
         covariates: Covariates,
         n_neighbors: int | None,
         method: str,
         patterns: dict[str, Grid] | None = None,
-    ) -> None:
+    ) -> Design:
+        """Learn the features.
+
+        Parameters
+        ----------
+        rows : Rows
+            Training rows; those without a reading still feed the covariates' fields.
+        covariates : Covariates
+        n_neighbors : int or None
+            For the fields; None gives smooth ones from all sensors.
+        method : str
+            How the timed grids are read; see `GridCells`.
+        patterns : dict of str to Grid, optional
+            Static grids that count as known covariates.
+        """
         known = rows.labelled.with_covariates(rows.labelled.covariates[covariates.known])
-        self.numeric = known.numeric
-        self.categories = Categories()._learn(known)
-        self.patterns = GridCells(grids=patterns or {}, method="linear")._learn(rows)
-        self.calendar = Calendar()._learn(rows)
         timed = {name: g for name, g in covariates.grids.items() if g.timed and not g.categorical}
-        self.cells = GridCells(grids=timed, method=method, max_gap=_GRID_GAP)._learn(rows)
-        self.lags = Lags(n_neighbors=n_neighbors)._learn(rows)
-        self.stations = Lags(
-            columns=covariates.station_only, n_neighbors=n_neighbors, lags=(0, 1)
-        )._learn(rows)
-        self.nearest = KNNField(n_neighbors=n_neighbors)._learn(rows)
+        return cls(
+            known.numeric,
+            Categories()._learn(known),
+            GridCells(grids=patterns or {}, method="linear")._learn(rows),
+            Calendar()._learn(rows),
+            GridCells(grids=timed, method=method, max_gap=_GRID_GAP)._learn(rows),
+            Lags(n_neighbors=n_neighbors)._learn(rows),
+            Lags(columns=covariates.station_only, n_neighbors=n_neighbors, lags=(0, 1))._learn(
+                rows
+            ),
+            KNNField(n_neighbors=n_neighbors)._learn(rows),
+        )
 
     def with_data(self, rows: Rows, covariates: Covariates) -> Design:
         """Return a copy that builds the same columns from other rows and grids."""
-        twin = copy(self)
         timed = {name: covariates.grids[name] for name in self.cells.grids_}
-        twin.cells = copy(self.cells).set_params(grids=timed)._learn(rows)
-        twin.lags, twin.stations = self.lags._with_data(rows), self.stations._with_data(rows)
-        twin.nearest = self.nearest._with_data(rows)
-        return twin
+        fields = {n: getattr(self, n)._with_data(rows) for n in ("lags", "stations", "nearest")}
+        return replace(self, cells=copy(self.cells).set_params(grids=timed)._learn(rows), **fields)
 
     def known(self, rows: Rows) -> Columns:
         """Return the covariates known at the targets, with categories as indicators."""
@@ -71,6 +84,27 @@ class Design:
         """Return the calendar, the gap-filled grids and the fields of station-only covariates."""
         cells = {f"{name} (gaps filled)": v for name, v in self.cells._build(rows).items()}
         return self.calendar._build(rows) | cells | self.stations._build(rows)
+
+
+class Standardiser(NamedTuple):
+    """Centres and scales covariates, and follows them only so far past their range."""
+
+    low: Floats
+    high: Floats
+    centre: Floats
+    scale: Floats
+
+    @classmethod
+    def fit(cls, design: Floats) -> Standardiser:
+        """Learn from shape (n, n_covariates), with NaN where missing."""
+        masked = np.ma.masked_invalid(design)
+        low, high = masked.min(axis=0).filled(0), masked.max(axis=0).filled(0)
+        margin, scale = 0.5 * (high - low), np.where(high > low, masked.std(axis=0).filled(1), 1)
+        return cls(low - margin, high + margin, masked.mean(axis=0).filled(0), scale)
+
+    def __call__(self, design: Floats) -> Floats:
+        """Standardise covariates."""
+        return (design.clip(self.low, self.high) - self.centre) / self.scale
 
 
 def as_matrix(columns: Columns, n_rows: int) -> Floats:

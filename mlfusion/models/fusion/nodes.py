@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from sklearn.base import clone
 
-from mlfusion.boosting import Pixels
+from mlfusion.boosting import LaplacianXGBRegressor, Pixels
+from mlfusion.boosting.checks import check_non_negative
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.crs import reproject
 from mlfusion.core.data.rows import Rows
@@ -31,6 +33,47 @@ class _Lattice(NamedTuple):
     xy: Floats
     source: Integers  # for each node, a training row of its step
     stands_for: float = 1.0  # steps of the record, for each step drawn
+
+
+class Boosting(NamedTuple):
+    """Unfitted trees, and the nodes and pixels that join their training; see `with_nodes`."""
+
+    trees: LaplacianXGBRegressor
+    covariates: Covariates
+    observed: list[str]
+    budget: int
+    pixel_weight: float
+
+    @classmethod
+    def checked(
+        cls,
+        trees: LaplacianXGBRegressor,
+        covariates: Covariates,
+        rows: Rows,
+        observes: Any,
+        max_nodes: int | None,
+        pixel_weight: float,
+    ) -> Boosting:
+        """Check a model's settings of these names."""
+        observed = observed_grids(observes, covariates, rows)
+        budget = node_budget(max_nodes, observed)
+        check_non_negative("pixel_weight", pixel_weight)
+        return cls(
+            trees, covariates, observed, budget * bool(observed or trees.penalty), pixel_weight
+        )
+
+    def with_nodes(self, rows: Rows) -> tuple[Rows, list[Pixels]]:
+        """Return what the trees train on: the readings and the map's nodes, and their pixels."""
+        seed: Any = self.trees.random_state
+        rows, pixels = with_nodes(rows, self.covariates, self.observed, self.budget, seed)
+        return rows, [p._replace(weight=p.weight * self.pixel_weight) for p in pixels]
+
+    def grow(
+        self, X: Floats, y: Floats, rows: Rows, pixels: list[Pixels], baseline: Floats | None = None
+    ) -> LaplacianXGBRegressor:
+        """Fit a copy of the trees, with the graph of the rows."""
+        graph = {"coordinates": rows.xy, "steps": rows.step}
+        return clone(self.trees).fit(X, y, pixels=pixels, baseline=baseline, **graph)
 
 
 def observed_grids(observes: Any, covariates: Covariates, rows: Rows) -> list[str]:

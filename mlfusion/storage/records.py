@@ -8,10 +8,8 @@ from typing import Any
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.raster.grid import Grid
+from mlfusion.storage import format_1, schemas
 from mlfusion.storage.archive import Packer, Unpacker
-from mlfusion.storage.classes import CLASSES, NAMES
-from mlfusion.storage.migrations import migrate
-from mlfusion.storage.state import build, state_of
 from mlfusion.storage.values import KINDS
 
 
@@ -28,6 +26,7 @@ class Writer:
         self.packer: Packer = Packer()
         self.records: list[dict[str, Any]] = []
         self._grids = grids
+        self._names = {cls: name for name, cls in schemas.stored_classes().items()}
         # Holding each object keeps its id from being used again.
         self._seen: dict[int, tuple[int, Any]] = {}
         self._trail: list[str] = []
@@ -40,7 +39,7 @@ class Writer:
             return value
         if type(value) is list:
             return [self.value(item) for item in value]
-        if type(value) in NAMES:
+        if type(value) in self._names:
             return {"object": self._record(value)}
         # A named tuple that is not on the list would come back without its names.
         if not (isinstance(value, tuple) and hasattr(value, "_fields")):
@@ -56,7 +55,7 @@ class Writer:
 
     def _record(self, value: Any) -> int:
         if id(value) not in self._seen:
-            state, stored = state_of(value), {}
+            state, stored = schemas.state_of(value), {}
             if isinstance(value, TableEstimator) and not _are_opened(state.get("grids")):
                 state["grids"] = self._grids
             for name, part in state.items():
@@ -64,7 +63,7 @@ class Writer:
                 stored[name] = self.value(part)
                 self._trail.pop()
             self._seen[id(value)] = len(self.records), value
-            self.records.append({"class": NAMES[type(value)], "state": stored})
+            self.records.append({"class": self._names[type(value)], "state": stored})
         return self._seen[id(value)][0]
 
 
@@ -73,17 +72,14 @@ class Reader:
 
     def __init__(self, unpacker: Unpacker, version: int) -> None:
         self.unpacker: Unpacker = unpacker
-        self._version = version
+        self._build = format_1.build if version == 1 else schemas.build
         self._objects: list[Any] = []
 
     def last_of(self, records: list[dict[str, Any]]) -> Any:
         """Build every record, and return the last, which is the model."""
         for record in records:
             state = {name: self.value(part) for name, part in record["state"].items()}
-            name, state = migrate(self._version, record["class"], state)
-            if name not in CLASSES:
-                raise ValueError(f"{name!r} is not a class that models are made of")
-            self._objects.append(build(CLASSES[name], state))
+            self._objects.append(self._build(record["class"], state))
         return self._objects[-1]
 
     def value(self, stored: Any) -> Any:

@@ -1,0 +1,170 @@
+"""A small model of the size of an error below and above a prediction, from named features."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from mlfusion.conformal.quantile import equal_shares
+from mlfusion.core.arrays import Floats
+from mlfusion.core.data.panel import Panel
+from mlfusion.core.data.rows import Rows
+from mlfusion.features.base import Columns
+
+# Below this many sensors, nothing can be learned about where errors are large.
+_FEWEST_SENSORS = 6
+_TAIL = 0.05
+_MOST_ROWS = 8000
+# A few sensors' site effects look lopsided by luck, so the two sides are pulled together, by a
+# penalty on their gap of this weight over the number of sensors.
+_SYMMETRY = 1.0
+# Both are shares of the mean absolute error.
+_SMOOTHING = 0.05
+_FLOOR = 0.01
+
+
+class Feature(NamedTuple):
+    """A non-negative sign of a large error, for models whose base predictions have `needs`."""
+
+    compute: Callable[[Columns], Floats]
+    needs: str = "prediction"
+
+
+# A file knows a feature by its name, so a released name keeps its formula.
+FEATURES: dict[str, Feature] = {
+    "constant": Feature(lambda c: np.ones(len(c["prediction"]))),
+    "remoteness": Feature(lambda c: c["remote"]),
+    "great remoteness": Feature(lambda c: c["remote"] ** 4),
+    "spread": Feature(lambda c: c["spread"]),
+    "remote spread": Feature(lambda c: c["spread"] * c["remote"]),
+    "step spread": Feature(lambda c: c["step_spread"]),
+    "remote step spread": Feature(lambda c: c["step_spread"] * c["remote"]),
+    "root step spread": Feature(lambda c: np.sqrt(c["step_spread"])),
+    "disagreement": Feature(lambda c: c["disagreement"]),
+    "below neighbours": Feature(lambda c: (c["mean"] - c["prediction"]).clip(0)),
+    "above neighbours": Feature(lambda c: (c["prediction"] - c["mean"]).clip(0)),
+    "below step": Feature(lambda c: (c["step_mean"] - c["prediction"]).clip(0)),
+    "above step": Feature(lambda c: (c["prediction"] - c["step_mean"]).clip(0)),
+    "level": Feature(lambda c: c["level"]),
+    "root level": Feature(lambda c: np.sqrt(c["level"])),
+    "remote level": Feature(lambda c: c["level"] * c["remote"]),
+    "level and step spread": Feature(lambda c: np.sqrt(c["level"] * c["step_spread"])),
+    "below greatest": Feature(lambda c: c["below greatest"]),
+    "trend error": Feature(lambda c: c["trend error"], "trend"),
+    "step's trend error": Feature(lambda c: c["step's trend error"], "trend"),
+    "site effect": Feature(lambda c: abs(c["site effect (departure)"]), "trend"),
+    "remote trend error": Feature(lambda c: c["trend error"] * c["remote"], "trend"),
+    "level and trend error": Feature(lambda c: np.sqrt(c["trend error"] * c["level"]), "trend"),
+}
+
+
+@dataclass(frozen=True)
+class ErrorScale:
+    """The 5% and 95% quantiles of the error, each a non-negative sum of `FEATURES`.
+
+    This is the quantile model of conformalised quantile regression (Romano, Patterson and
+    Candes 2019). With a few coefficients that cannot be negative, it cannot memorise a small
+    network, its bounds cannot cross, and it is as smooth on a map as its features.
+
+    Attributes
+    ----------
+    features : list of str
+    least, greatest, spacing : float
+        The readings' range, and the usual distance between sensors in metres.
+    coefficients : ndarray of shape (n_features, 2)
+        For the scale below and above the prediction.
+    floor : float
+        The least scale, in the units of the readings.
+    """
+
+    features: list[str]
+    least: float
+    greatest: float
+    spacing: float
+    coefficients: Floats
+    floor: float
+
+    @classmethod
+    def fit(cls, columns: Columns, rows: Rows, bounds: tuple[float, float]) -> ErrorScale:
+        """Fit to held-out readings, given their base predictions and blend, ``prediction``."""
+        names = [name for name, feature in FEATURES.items() if feature.needs in columns]
+        ends = float(rows.value.min()), float(rows.value.max())
+        names = ["constant"] if is_too_few(rows) else names
+        blank = cls(names, *ends, Panel.of(rows).spacing, np.zeros(0), 0.0)
+        prediction = columns["prediction"]
+        room = np.column_stack([prediction - bounds[0], bounds[1] - prediction])
+        error, weight = rows.value - prediction, equal_shares(rows.group)
+        coefficients, floor = fit_quantiles(blank._matrix(columns), error, room, weight)
+        return replace(blank, coefficients=coefficients, floor=floor)
+
+    def predict(self, columns: Columns) -> Floats:
+        """Return the positive distances below and above the prediction, with shape (n, 2)."""
+        return self._matrix(columns) @ self.coefficients + self.floor
+
+    def _matrix(self, columns: Columns) -> Floats:
+        columns = columns | {
+            "remote": 1 - 1 / (1 + columns["distance"] / self.spacing),
+            "level": (columns["prediction"] - self.least).clip(0),
+            "below greatest": (self.greatest - columns["prediction"]).clip(0),
+        }
+        return np.column_stack([FEATURES[name].compute(columns) for name in self.features])
+
+
+def is_too_few(rows: Rows) -> bool:
+    """Say whether these sensors are too few to show where errors are large."""
+    return len(np.unique(rows.group)) < _FEWEST_SENSORS
+
+
+def fit_quantiles(
+    features: Floats, error: Floats, room: Floats, weight: Floats
+) -> tuple[Floats, float]:
+    """Minimise the pinball loss of both sides, and return the coefficients and the floor.
+
+    Parameters
+    ----------
+    features : ndarray of shape (n, n_features)
+        Non-negative, and one of them constant.
+    error : ndarray of shape (n,)
+        Reading minus prediction, for sensors that the model never saw.
+    room : ndarray of shape (n, 2)
+        How far each prediction is from the lower and upper bound; may be infinite.
+    weight : ndarray of shape (n,)
+        Each sensor's weights sum to one.
+    """
+    size = float(np.average(abs(error), weights=weight))
+    if size == 0:
+        return np.zeros((features.shape[1], 2)), float(np.finfo(float).tiny)
+    pull = _SYMMETRY / weight.sum()
+    if len(error) > _MOST_ROWS:
+        kept = np.random.default_rng(0).choice(len(error), _MOST_ROWS, replace=False)
+        features, error, room, weight = features[kept], error[kept], room[kept], weight[kept]
+    weight = weight / weight.sum()
+    typical = np.sqrt(weight @ features**2)
+    scale = np.divide(1, typical, out=np.zeros_like(typical), where=typical > 0)
+    sides = _fit_sides(features * scale, np.outer(error / size, (-1, 1)), room / size, weight, pull)
+    return sides * scale[:, None] * size, _FLOOR * size
+
+
+def _fit_sides(
+    features: Floats, error: Floats, room: Floats, weight: Floats, pull: float
+) -> Floats:
+    weighted = features.T * weight
+    gram = pull * weighted @ features
+
+    def loss(flat: Floats) -> tuple[float, Floats]:
+        sides = flat.reshape(-1, 2)
+        scale, gap = features @ sides, sides[:, 0] - sides[:, 1]
+        # Passing a bound costs nothing, since the interval is cut there.
+        miss = error - np.minimum(scale, room)
+        rounded = np.sqrt(miss**2 + _SMOOTHING**2)
+        slope = (miss / rounded / 2 + 0.5 - _TAIL) * (scale < room)
+        value = (weight @ (rounded / 2 + (0.5 - _TAIL) * miss)).sum() + gap @ gram @ gap / 2
+        return value, (np.outer(gram @ gap, (1, -1)) - weighted @ slope).ravel()
+
+    start = np.full(2 * features.shape[1], 2 / features.shape[1])
+    limits = [(0, None)] * len(start)
+    return minimize(loss, start, jac=True, bounds=limits, options={"ftol": 1e-5}).x.reshape(-1, 2)

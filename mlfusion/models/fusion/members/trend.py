@@ -1,0 +1,271 @@
+"""Kriging with a trend: a site effect for each place, and slopes on the covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.panel import Panel
+from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.sites import same_sites
+from mlfusion.features.base import Columns
+from mlfusion.geostat.covariance.ard import fit_ard
+from mlfusion.geostat.inverse_distance import inverse_distance
+from mlfusion.geostat.kriging.stepwise import StepKriging, krige_steps
+from mlfusion.geostat.twoway import fill_from_effects, split_effects
+from mlfusion.models.fusion.design import Design, Standardiser, as_matrix
+from mlfusion.models.fusion.learner import Member, Training
+from mlfusion.models.neighbourhood import Neighbourhood
+
+# How far a step's gain on the site effects is expected to stray from one, as a variance.
+_GAIN_VARIANCE = 0.25
+# A slope is halved if its covariate departs from the kriged value in only this many readings.
+_RIDGE = 20.0
+# A slope that is fitted between sites is halved with this many of them.
+_BETWEEN_RIDGE = 50.0
+
+
+class TrendParts(NamedTuple):
+    """A prediction, the site effect within it, and the covariates minus their kriged values."""
+
+    prediction: Floats
+    site_effect: Floats
+    departures: Floats
+
+
+@dataclass(frozen=True)
+class KrigedTrend:
+    """The step's kriged readings, plus how the place differs from the sensors that were kriged.
+
+    ``prediction = K[y] + gain (effect - K[effect]) + sum_j slope_j (x_j - K[x_j])``, where ``K``
+    kriges one step (`daily`). The site effects are carried to other places by a covariance of
+    their own, with the static covariates (`persistent`). Subtracting ``K[effect]`` also keeps the
+    map from jumping when a wet or a dry sensor drops out. The slopes of the changing covariates
+    are fitted within sites, where there are far more data than between them. At a step without
+    readings, `usual` stands in for what ``K`` gives.
+    """
+
+    panel: Panel
+    standardiser: Standardiser
+    static_columns: list[int]
+    changing: list[int]
+    static: Floats
+    slopes: Floats
+    effects: Floats
+    usual: Floats
+    daily: StepKriging
+    persistent: StepKriging
+    gain: Floats
+    gain_left_out: Floats
+    gain_variance: float
+
+    @classmethod
+    def fit(cls, rows: Rows, design: Floats) -> KrigedTrend:
+        """Fit to readings and their known covariates, of shape (n, n_covariates) with gaps."""
+        panel, standardiser = Panel.of(rows), Standardiser.fit(design)
+        values, standard = panel.lay_out(rows, rows.value), standardiser(design)
+        varied = np.flatnonzero(standardiser.high > standardiser.low).tolist()
+        tables = {k: np.ma.masked_invalid(panel.lay_out(rows, standard[:, k])) for k in varied}
+        static_columns = [k for k in varied if tables[k].std(axis=0).max() < 1e-3]
+        changing = [k for k in varied if k not in static_columns]
+        by_site = [tables[k].mean(axis=0).filled(0) for k in static_columns]
+        static = np.reshape(by_site, (len(by_site), len(panel.xy))).T
+        x = [tables[k].filled(np.nan) for k in changing]
+
+        effects = np.broadcast_to(split_effects(values).site, values.shape)
+        covariance = fit_ard(panel.xy, values - effects, static)
+        stack = np.stack([values, effects, *map(fill_from_effects, x)], axis=2)
+        daily = krige_steps(covariance, panel, stack, static)
+        departures = np.stack([values, effects, *x], axis=2) - daily.left_out
+        slopes = _within_slopes(departures[:, :, 0], departures[:, :, 2:])
+
+        # The covariates explain a part of the first site effects, which must not count twice.
+        rest = values - stack[:, :, 2:] @ slopes
+        stack[:, :, 1] = site = split_effects(rest).site
+        if len(slopes):
+            daily = krige_steps(covariance, panel, stack, static)
+        usual = stack[~np.isnan(values)].mean(axis=0)
+        between = fit_ard(panel.xy, site[None], static)
+        persistent = krige_steps(between, panel, site[None, :, None], static)
+        gain, left_out = _gains(rest, site, _GAIN_VARIANCE)
+        learned = standardiser, static_columns, changing, static, slopes, site, usual
+        return cls(panel, *learned, daily, persistent, gain, left_out, _GAIN_VARIANCE)
+
+    def predict(self, rows: Rows, design: Floats) -> TrendParts:
+        """Predict any rows. Training rows are predicted from the other sensor groups."""
+        targets, standard = self.panel.locate(rows), self.standardiser(design)
+        static = standard[:, self.static_columns]
+        # A missing covariate takes its value from the sites nearby, and so has no effect.
+        for term in np.flatnonzero(np.isnan(static).any(axis=0)):
+            nearby = inverse_distance(self.panel, self.static[None, :, term], targets.timeless())
+            static[:, term] = np.where(np.isnan(static[:, term]), nearby.mean, static[:, term])
+        static = np.nan_to_num(static)
+        kriged = self.daily.predict(targets, static)
+        kriged = np.where(np.isnan(kriged), self.usual, kriged)
+        effect = np.nan_to_num(self.persistent.predict(targets.timeless(), static)[:, 0])
+        own = targets.own[targets.place]
+        gain = np.where(own < 0, self.gain[targets.step], self.gain_left_out[targets.step, own])
+        gain[targets.step < 0] = 1
+
+        departures = np.column_stack([effect, standard[:, self.changing]]) - kriged[:, 1:]
+        prediction = kriged[:, 0] + gain * departures[:, 0]
+        prediction += np.nan_to_num(departures[:, 1:]) @ self.slopes
+        return TrendParts(prediction, effect, departures)
+
+    def with_data(self, rows: Rows, design: Floats) -> KrigedTrend:
+        """Return a copy that kriges these rows, with the fitted covariances, slopes and effects.
+
+        A new site has no effect of its own (NaN), and takes the one that the map gives its place.
+        """
+        panel, was = _with_absent_sites(Panel.of(rows), self.panel)
+        is_new, standard = was < 0, self.standardiser(design)
+        static = np.where(is_new[:, None], 0, self.static[was])
+        for term, column in enumerate(self.static_columns):
+            given = np.ma.masked_invalid(panel.lay_out(rows, standard[:, column])).mean(axis=0)
+            static[:, term] = given.filled(static[:, term])
+
+        def solved(fitted: StepKriging, stack: Floats) -> StepKriging:
+            nuggets = np.asarray(fitted.covariance.nugget)
+            nugget: Any = np.where(is_new, np.median(nuggets), nuggets[was])
+            return krige_steps(replace(fitted.covariance, nugget=nugget), panel, stack, static)
+
+        own = np.where(is_new, np.nan, self.effects[was])
+        persistent = solved(self.persistent, own[None, :, None])
+        effects = np.nan_to_num(np.where(np.isnan(own), persistent.left_out[0, :, 0], own))
+        values = panel.lay_out(rows, rows.value)
+        filled = [fill_from_effects(panel.lay_out(rows, standard[:, k])) for k in self.changing]
+        stack = np.stack([values, np.broadcast_to(effects, values.shape), *filled], axis=2)
+        gain, left_out = _gains(values - stack[:, :, 2:] @ self.slopes, effects, self.gain_variance)
+        twin = replace(self, panel=panel, static=static, effects=own, persistent=persistent)
+        return replace(twin, daily=solved(self.daily, stack), gain=gain, gain_left_out=left_out)
+
+
+@dataclass(frozen=True)
+class Trend(Member):
+    """The `KrigedTrend` of the readings, with the sizes of its errors at the sensors."""
+
+    name = "trend"
+    trend: KrigedTrend
+    errors: Neighbourhood
+
+    @classmethod
+    def fit(cls, training: Training) -> Trend:
+        rows, design = training.rows, training.known
+        return cls._of(KrigedTrend.fit(rows, design), rows, design, rounding=2.0)
+
+    def with_data(self, training: Training) -> Trend:
+        rows, design = training.rows, training.known
+        return self._of(self.trend.with_data(rows, design), rows, design, self.errors.rounding)
+
+    @classmethod
+    def _of(cls, trend: KrigedTrend, rows: Rows, design: Floats, rounding: float) -> Trend:
+        error = rows.value - trend.predict(rows, design).prediction
+        return cls(trend, Neighbourhood.of(rows, abs(error), rounding))
+
+    def predict(self, rows: Rows, known: Columns, base: Columns, design: Design) -> Columns:
+        prediction, effect, departures = self.trend.predict(rows, as_matrix(known, len(rows)))
+        names = ["site effect", *(list(known)[column] for column in self.trend.changing)]
+        errors = self.errors.statistics(rows)
+        return {
+            self.name: prediction,
+            "site effect": effect,
+            "trend error": errors.mean,
+            "step's trend error": errors.step_mean,
+        } | {f"{name} (departure)": x for name, x in zip(names, departures.T, strict=True)}
+
+
+@dataclass(frozen=True)
+class RootTrend(Member):
+    """The trend of the readings' square roots, with the place among its static covariates.
+
+    On that scale one downpour or plume sways its neighbours less, and a site effect grows with
+    the level. With x and y as covariates, the range can be longer one way than the other.
+    Changing covariates get a second slope, which also sees their differences between sites.
+    """
+
+    name = "root trend"
+    trend: KrigedTrend
+    least: float
+    slopes: Floats
+    gain: float = 1.0
+    floor: float = 0.0
+
+    @classmethod
+    def fit(cls, training: Training) -> RootTrend:
+        rows, least = training.rows, float(training.rows.value.min())
+        roots, design = _roots(rows, least), np.hstack([training.known, rows.xy])
+        trend = KrigedTrend.fit(roots, design)
+        parts = trend.predict(rows, design)
+        x = np.nan_to_num(parts.departures[:, 1:])
+        ridge = (x**2).sum(axis=0) * _BETWEEN_RIDGE / len(trend.panel.xy) + 1e-3 * len(x)
+        slopes = np.linalg.solve(x.T @ x + np.diag(ridge), x.T @ (roots.value - parts.prediction))
+        member = cls(trend, least, slopes)
+        # Squaring a mean of roots falls short of the mean.
+        excess = member._squares(parts).mean()
+        return replace(
+            member, gain=float(np.mean(rows.value - least) / excess) if excess > 0 else 1.0
+        )
+
+    def with_data(self, training: Training) -> RootTrend:
+        roots = _roots(training.rows, self.least)  # which may lie below any of the fit
+        trend = self.trend.with_data(roots, np.hstack([training.known, roots.xy]))
+        return replace(self, trend=trend, floor=min(0.0, float(roots.value.min())))
+
+    def predict(self, rows: Rows, known: Columns, base: Columns, design: Design) -> Columns:
+        parts = self.trend.predict(rows, np.hstack([as_matrix(known, len(rows)), rows.xy]))
+        return {self.name: self.least + self.gain * self._squares(parts)}
+
+    def _squares(self, parts: TrendParts) -> Floats:
+        root = parts.prediction + np.nan_to_num(parts.departures[:, 1:]) @ self.slopes
+        return root.clip(self.floor) * abs(root.clip(self.floor))
+
+
+def _roots(rows: Rows, least: float) -> Rows:
+    excess = rows.value - least
+    return replace(rows, value=np.sign(excess) * np.sqrt(abs(excess)))
+
+
+def _with_absent_sites(panel: Panel, fitted: Panel) -> tuple[Panel, Integers]:
+    """Add the fitted sites that a panel lacks, and give each site's column there, or -1."""
+    was = same_sites(panel.xy, fitted.xy)
+    absent = np.setdiff1d(np.arange(len(fitted.xy)), was)
+    fresh = 1 + np.arange(len(absent))
+    sites, groups = (np.append(own, own.max() + fresh) for own in (panel.sites, panel.groups))
+    xy = np.vstack([panel.xy, fitted.xy[absent]])
+    return Panel(panel.steps, sites, groups, xy), np.append(was, absent)
+
+
+def _within_slopes(error: Floats, departures: Floats) -> Floats:
+    """Fit a ridge regression of kriging errors on departures, each less its site's mean."""
+    both = np.ma.masked_invalid(np.concatenate([error[..., None], departures], axis=2))
+    both[np.isnan(error)] = np.ma.masked
+    within = (both - both.mean(axis=0)).filled(0)[~np.isnan(error)]
+    y, x = within[:, 0], within[:, 1:]
+    gram = x.T @ x
+    # The constant keeps a covariate that is the same everywhere from fitting round-off.
+    penalty = _RIDGE * np.diag(gram) / np.maximum((x != 0).sum(axis=0), 1) + 1e-3 * len(y) + 1e-9
+    return np.linalg.solve(gram + np.diag(penalty), x.T @ y)
+
+
+def _gains(values: Floats, effects: Floats, variance: float) -> tuple[Floats, Floats]:
+    """Regress each step on the site effects: with all sites, and without each in turn.
+
+    The gain is zero on a day without rain, and large in a storm. With few readings it tends to one.
+    """
+    present = ~np.isnan(values)
+    y = np.where(present, values - np.nanmean(values, axis=1, keepdims=True), 0)
+    a = present * effects
+    terms = np.stack([present, a, y, a * a, a * y, y * y])
+    usual = (y * y).sum() / max(present.sum() - len(y), 1)
+
+    def gain(n: Floats, a: Floats, y: Floats, aa: Floats, ay: Floats, yy: Floats) -> Floats:
+        n = np.maximum(n, 1)
+        noise = (yy - y * y / n + usual / n**2) / n
+        prior = noise / variance + np.finfo(float).tiny
+        return (ay - a * y / n + prior) / (np.maximum(aa - a * a / n, 0) + prior)
+
+    sums = terms.sum(axis=2)
+    return gain(*sums), gain(*(sums[..., None] - terms))

@@ -1,0 +1,61 @@
+"""Neighbourhood statistics: what the readings around a place say, without its own sensor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlfusion.core.arrays import Floats
+from mlfusion.core.data.panel import Panel
+from mlfusion.core.data.rows import Rows
+from mlfusion.geostat.inverse_distance import inverse_distance
+
+
+class Statistics(NamedTuple):
+    """The readings of each row's step: those nearby, and those of the whole network.
+
+    At a step without readings, the means and deviations are the whole record's, and the
+    distance is infinite.
+    """
+
+    mean: Floats
+    spread: Floats
+    distance: Floats
+    step_mean: Floats
+    step_spread: Floats
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """Values by step and site, which are blurred over `rounding` sensor spacings.
+
+    Without rounding, intervals would close at each sensor, where nothing calibrated them.
+    """
+
+    panel: Panel
+    values: Floats
+    mean: float
+    spread: float
+    rounding: float
+
+    @classmethod
+    def of(cls, rows: Rows, value: Floats | None = None, rounding: float = 0.5) -> Neighbourhood:
+        """Lay out the rows' readings, or another value for each row."""
+        panel, value = Panel.of(rows), rows.value if value is None else value
+        values = panel.lay_out(rows, value)
+        return cls(panel, values, float(value.mean()), float(value.std()), rounding)
+
+    def statistics(self, rows: Rows) -> Statistics:
+        """Summarise the values of each row's step."""
+        targets, nearest = self.panel.locate(rows), self.rounding * self.panel.spacing
+        near = inverse_distance(self.panel, self.values, targets, nearest=nearest)
+        everywhere = inverse_distance(self.panel, self.values, targets, power=0)
+        return Statistics(
+            np.nan_to_num(near.mean, nan=self.mean),
+            np.nan_to_num(near.spread, nan=self.spread),
+            np.nan_to_num(near.distance, nan=np.inf),
+            np.nan_to_num(everywhere.mean, nan=self.mean),
+            np.nan_to_num(everywhere.spread, nan=self.spread),
+        )

@@ -1,0 +1,71 @@
+"""The explicit state of the fusion, tree and IDW models, and of the forecaster.
+
+An estimator is stored as its settings and the attributes listed here, and a record as its declared
+fields. A field that is added later needs a default under which older files predict as they did.
+"""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+from mlfusion import models
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.models import applicability, cross_fit, neighbourhood
+from mlfusion.models.forecast import outlook, run, unmonitored
+from mlfusion.models.fusion import calibration, design, error_scale, learner, members, stacking
+from mlfusion.models.fusion.members import trend
+
+ESTIMATORS: dict[str, type] = {
+    "fusion model": models.FusionRegressor,
+    "xgboost model": models.TreeRegressor,
+    "idw model": models.IDWRegressor,
+    "forecaster": models.FusionForecaster,
+}
+# For each setting that older files lack, the value that gives their behaviour.
+ADDED_SETTINGS: dict[str, Any] = {}
+
+_INPUT = ("frame_", "bounds_", "covariates_", "feature_names_in_", "n_features_in_", "units_")
+_MODEL = (*_INPUT, "seed_", "readings_", "learner_", "calibration_", "n_held_", "area_")
+_FORECASTER = ("X_", "rows_", "units_", "origin_", "run_")
+_RECORDS: dict[str, type] = {
+    "learner": learner.Learner,
+    "design": design.Design,
+    "standardiser": design.Standardiser,
+    "neighbourhood": neighbourhood.Neighbourhood,
+    "kriged trend": trend.KrigedTrend,
+    "stacker": stacking.Stacker,
+    "error scale": error_scale.ErrorScale,
+    "calibration": calibration.Calibration,
+    "held out": cross_fit.HeldOut,
+    "area": applicability.AreaOfApplicability,
+    "forecast run": run.Run,
+    "forecast recipe": outlook.Recipe,
+    "lead forecast": outlook.LeadForecast,
+    "forecast map": unmonitored.ForecastMap,
+    "forecast field": unmonitored.ForecastField,
+}
+
+
+def records() -> dict[str, type]:
+    """Return the classes that these estimators are made of. A member goes by its own name."""
+    return _RECORDS | {f"{kind.name} member": kind for kind in (*members.DEFAULT, *members.OTHERS)}
+
+
+def fitted_names(cls: type) -> tuple[str, ...]:
+    """Name the attributes that hold an estimator's fit."""
+    return _FORECASTER if cls is models.FusionForecaster else _MODEL
+
+
+def fitted_state(estimator: Any) -> dict[str, Any]:
+    """Return those attributes. A forecaster first fits what it had left until it was asked."""
+    if (forecasts := getattr(estimator, "run_", None)) is not None:
+        for fit in (forecasts.fit_sensors, forecasts.fit_map):
+            # What the record cannot give is refused when it is asked for, after loading too.
+            with suppress(InputError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", DataWarning)  # They were given at the fit.
+                fit()
+    return {
+        key: vars(estimator)[key] for key in fitted_names(type(estimator)) if key in vars(estimator)
+    }
