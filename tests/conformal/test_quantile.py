@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mlfusion import CalibrationWarning, InputError
 from mlfusion.conformal import conformal_quantile, weighted_quantile
 from mlfusion.conformal.sensors import SensorScores
-from mlfusion.conformal.spread import Spread
+from mlfusion.models.fusion.error_scale import fit_quantiles
 
 
 def test_eight_scores_are_too_few_for_ninety_percent_and_nine_give_the_largest():
@@ -59,6 +59,6 @@ def test_the_spread_finds_both_quantiles_of_a_skewed_error():
     size = random.uniform(0, 5, 8000)
     error = size * (random.exponential(size=8000) - 1)
     cues = np.column_stack([np.ones(8000), size, random.random(8000)])
-    spread = Spread.fit(cues, error, np.full((8000, 2), np.inf), np.ones(8000))
+    coefficients, floor = fit_quantiles(cues, error, np.full((8000, 2), np.inf), np.ones(8000))
     expected = 4 * np.array([1 + np.log(0.95), -np.log(0.05) - 1])
-    assert spread.reach(np.array([[1, 4, 0.5]]))[0] == pytest.approx(expected, rel=0.08)
+    assert np.array([1, 4, 0.5]) @ coefficients + floor == pytest.approx(expected, rel=0.08)

@@ -6,8 +6,8 @@ from mlfusion import FusionRegressor
 from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.data.frame import Frame
 from mlfusion.models import IDWRegressor
-from mlfusion.models.area import Area
-from mlfusion.models.matching import matched_folds
+from mlfusion.models.applicability import AreaOfApplicability
+from mlfusion.models.cross_fit import matched_folds
 
 
 def table(xy, **columns):
@@ -52,7 +52,7 @@ def test_a_new_combination_is_outside_and_a_strange_useless_covariate_is_not():
     a = random.normal(size=200)
     X = table(random.uniform(0, 1e4, (200, 2)), a=a, b=a + random.normal(0, 0.1, 200), c=a[::-1])
     frame, rows = Frame.fit(X, a, "metres")
-    area = Area(
+    area = AreaOfApplicability.fit(
         rows, rows.group % 5, ["a", "b", "c"], lambda new: new.column("a") + new.column("b")
     )
     places = table(np.full((3, 2), 5e3), a=[0, 1, 0], b=[0, -1, 0], c=[0, 0, 50])

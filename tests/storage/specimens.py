@@ -22,10 +22,10 @@ from mlfusion.core.raster.grid import Cut, Grid
 from mlfusion.geostat.kriging import patches, stepwise
 from mlfusion.models import IDWRegressor, KrigingRegressor, SPDERegressor
 from mlfusion.models.registry import MODELS
-from mlfusion.storage.graph import Writer
-from mlfusion.storage.migrations import VERSION
+from mlfusion.storage.files import VERSION
+from mlfusion.storage.records import Writer
 
-from .answers import FITTED, SITE, answers
+from .answers import FITTED, SITE, all_answers, answers
 
 HERE = Path(__file__).resolve().parent
 _SMALL = {"n_folds": 3, "n_estimators": 5, "n_draws": 0, "n_windows": 1, "mesh_edge": 8000}
@@ -59,6 +59,8 @@ UNFITTED = {name: _small(cls) for name, cls in MODELS.items()} | {
     "mapie-split": conformal.MapieCalibrator(_IDW),
     "mapie-cross": conformal.MapieCalibrator(_IDW, method="cross", cv=_HALVES),
 }
+UNFITTED["forecaster-default"] = _small(FusionForecaster).set_params(known=())
+UNFITTED["fusion-default"] = _small(FusionRegressor).set_params(known=())
 UNFITTED["latent"].set_params(solver="kalman", n_draws=2)
 UNFITTED["vecchia"].set_params(observes=["swi"], n_components=2, n_neighbors=8)
 UNFITTED["vecchia"].set_params(anisotropy=False, n_chains=2, n_iterations=12)
@@ -73,7 +75,7 @@ def training(name):
 
 @cache
 def fitted(name):
-    table = training(name)
+    table = training(name).drop(columns="soil" if name.endswith("default") else [])
     with warnings.catch_warnings(), ExitStack() as limits:
         warnings.simplefilter("ignore")
         if name == "fusion-patches":  # as if the network were large
@@ -101,13 +103,14 @@ def stored_attributes():
 
 def write_fixtures(folder):
     folder.mkdir(exist_ok=True)
-    expected = {}
+    lines = []
     for name in UNFITTED:
         save(fitted(name), folder / f"{name}.mlf")
-        expected[name] = answers(fitted(name)).round(9).tolist()
-        np.testing.assert_allclose(answers(load(folder / f"{name}.mlf")), expected[name], atol=1e-8)
-    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(rows)}" for name, rows in expected.items())
-    (folder / "expected.json").write_text(f"{{\n{lines}\n}}\n")
+        found = all_answers(load(folder / f"{name}.mlf"))
+        np.testing.assert_array_equal(found["table"], answers(fitted(name)))
+        rounded = {question: numbers.round(9).tolist() for question, numbers in found.items()}
+        lines.append(f"{json.dumps(name)}: {json.dumps(rounded)}")
+    (folder / "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "attributes.json").write_text(json.dumps(stored_attributes(), indent=1) + "\n")
 
 

@@ -1,42 +1,114 @@
 """A model that a release saved opens, whole, in every later one."""
 
 import json
+import zipfile
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
-from mlfusion import load
+from mlfusion import FusionRegressor, load, save
+from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal.registry import CALIBRATORS
+from mlfusion.models.fusion import error_scale, members
+from mlfusion.models.fusion.learner import Member
 from mlfusion.models.registry import MODELS
-from mlfusion.storage import migrations
-from mlfusion.storage.classes import CLASSES, ESTIMATORS
+from mlfusion.storage import schemas
+from mlfusion.storage.files import VERSION
 
-from .answers import all_answers
+from .answers import FITTED, PLACES, all_answers, answers
 from .specimens import HERE, UNFITTED, stored_attributes
 
-TODAY = HERE / f"format_{migrations.VERSION}"
+TODAY = HERE / f"format_{VERSION}"
+FILES = sorted(HERE.glob("format_*/*.mlf"))
 WHAT_TO_DO = f"""
 If {TODAY.name}/RELEASED does not exist, no user has such a file: run `make fixtures`.
-Otherwise raise VERSION in mlfusion/storage/migrations.py, add a step to MIGRATIONS that turns the
-old attributes into the new, and then run `make fixtures`. Never change a released format's files.
+Otherwise see "Changing what is stored" in docs/saved-models.md. Never change a released file.
 """
 
 
-@pytest.mark.parametrize(
-    "path", sorted(HERE.glob("format_*/*.mlf")), ids=lambda path: f"{path.parent.name}-{path.stem}"
-)
-def test_an_old_file_predicts_as_it_did_and_takes_newer_data(path):
+def check(path, found):
     expected = json.loads((path.parent / "answers.json").read_text())[path.stem]
-    # A forecaster grows its trees when asked, and XGBoost's releases sample columns differently.
-    tolerance = 0.02 if path.stem.startswith("forecaster") else 1e-6
-    try:
-        found = all_answers(load(path))
-        assert list(found) == list(expected)
-        for question, numbers in expected.items():
-            np.testing.assert_allclose(found[question], numbers, atol=tolerance, err_msg=question)
-    except Exception as error:
-        error.add_note(f"A saved model no longer works as it did.{WHAT_TO_DO}")
-        raise
+    for question, numbers in found.items():
+        # Such a forecaster grows its trees anew, and XGBoost's releases sample columns differently.
+        refits = path.parent.name == "format_1" or question == "with_data"
+        tolerance = 0.02 if path.stem.startswith("forecaster") and refits else 1e-6
+        message = f"{path.name}, {question}: a saved model no longer works as it did.{WHAT_TO_DO}"
+        np.testing.assert_allclose(numbers, expected[question], atol=tolerance, err_msg=message)
+    return expected
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_an_old_file_answers_as_it_did_also_when_saved_again(path, tmp_path):
+    model = load(path)
+    found = all_answers(model)
+    assert list(found) == list(check(path, found))
+    save(model, tmp_path / "again.mlf")
+    np.testing.assert_array_equal(answers(load(tmp_path / "again.mlf")), found["table"])
+
+
+def test_the_answers_of_format_1_are_those_of_its_release():
+    full = json.loads((HERE / "format_1" / "answers.json").read_text())
+    for name, table in json.loads((HERE / "format_1" / "expected.json").read_text()).items():
+        np.testing.assert_allclose(full[name]["table"], table, atol=1e-6)
+
+
+def test_a_new_member_and_error_scale_feature_leave_old_files_as_they_were(monkeypatch, tmp_path):
+    @dataclass(frozen=True)
+    class Median(Member):
+        name = "median"
+        median: float
+
+        @classmethod
+        def fit(cls, training):
+            return cls(float(np.median(training.rows.value)))
+
+        def predict(self, rows, known, base, design):
+            return {self.name: np.full(len(rows), self.median)}
+
+    monkeypatch.setitem(members.DEFAULT, Median, 0.2)
+    feature = error_scale.Feature(lambda c: abs(c["prediction"] - c["median"]), "median")
+    monkeypatch.setitem(error_scale.FEATURES, "from the median", feature)
+
+    model = clone(UNFITTED["fusion"]).fit(FITTED.drop(columns="value"), FITTED["value"])
+    save(model, tmp_path / "new.mlf")
+    again = load(tmp_path / "new.mlf")
+    assert again.predict_members(FITTED)["median"].eq(FITTED["value"].median()).all()
+    assert "from the median" in again.calibration_.stacker.error_scale.features
+    np.testing.assert_array_equal(answers(again), answers(model))
+    for path in FILES:
+        # The one kind that is fitted anew when it is opened, and so takes the new member.
+        if (path.parent.name, path.stem) != ("format_1", "forecaster-default"):
+            check(path, {"table": answers(load(path))})
+
+
+def test_a_setting_that_a_file_lacks_gets_its_old_behaviour_and_not_the_default(monkeypatch):
+    @dataclass(kw_only=True, eq=False, repr=False)
+    class Later(FusionRegressor):
+        colour: str = "new"
+
+    monkeypatch.setitem(schemas.fusion.ESTIMATORS, "fusion model", Later)
+    monkeypatch.setitem(schemas.fusion.ADDED_SETTINGS, "colour", "old")
+    assert {load(folder / "fusion.mlf").colour for folder in HERE.glob("format_*")} == {"old"}
+
+
+def test_a_forecaster_is_not_fitted_again_when_it_is_opened(monkeypatch):
+    monkeypatch.delattr(LaplacianXGBRegressor, "fit")
+    model = load(TODAY / "forecaster-default.mlf")
+    assert np.isfinite(model.forecast(PLACES)["upper"]).all()
+    assert np.isfinite(model.forecast()["upper"]).all()
+
+
+def test_the_trees_base_score_is_no_list_which_older_xgboost_would_misread(tmp_path):
+    def base_scores(path):
+        with zipfile.ZipFile(path) as opened:
+            trees = [opened.read(name) for name in opened.namelist() if name.endswith(".ubj")]
+        return {part.split(b"base_scoreSL")[1][8:11] for part in trees}
+
+    save(load(HERE / "format_1" / "xgboost.mlf"), tmp_path / "again.mlf")
+    assert base_scores(HERE / "format_1" / "xgboost.mlf") == {b"[0E"}
+    assert base_scores(tmp_path / "again.mlf") == {b"0E0"}
 
 
 def test_the_stored_attributes_are_those_of_the_format():
@@ -44,26 +116,10 @@ def test_the_stored_attributes_are_those_of_the_format():
     assert stored_attributes() == recorded, f"What a model file holds has changed.{WHAT_TO_DO}"
 
 
-def test_every_class_and_model_has_a_specimen():
-    assert set(stored_attributes()) == set(CLASSES), "Add a model that holds it to specimens.py."
+def test_every_class_model_and_format_has_a_specimen():
+    stored = schemas.stored_classes()
+    assert set(stored_attributes()) == set(stored), "Add a model that holds it to specimens.py."
     offered = {*MODELS.values(), *(type(make()) for make in CALIBRATORS.values())}
-    assert offered <= set(ESTIMATORS.values()), "Add it to mlfusion/storage/classes.py."
-    assert {path.stem for path in TODAY.glob("*.mlf")} >= set(UNFITTED) >= set(MODELS)
-
-
-def test_every_earlier_version_has_files_and_a_migration():
-    assert set(migrations.MIGRATIONS) == set(range(1, migrations.VERSION))
-    assert all(any(HERE.glob(f"format_{n + 1}/*.mlf")) for n in range(migrations.VERSION))
-
-
-def test_migrations_run_in_order_on_an_older_file(monkeypatch):
-    def added(name, state):
-        return name, state | ({"colour": 1} if name == "idw model" else {})
-
-    def doubled(name, state):
-        return name, {key: 2 * v if key == "colour" else v for key, v in state.items()}
-
-    today = migrations.VERSION
-    monkeypatch.setattr(migrations, "VERSION", today + 2)
-    monkeypatch.setattr(migrations, "MIGRATIONS", {today: added, today + 1: doubled})
-    assert load(TODAY / "idw.mlf").colour == 2
+    assert offered <= set(stored.values()), "Add it to mlfusion/storage/schemas."
+    assert {path.stem for path in TODAY.glob("*.mlf")} == set(UNFITTED) >= set(MODELS)
+    assert {path.parent.name for path in FILES} == {f"format_{n + 1}" for n in range(VERSION)}

@@ -63,10 +63,10 @@ def test_newer_days_are_supported_and_about_as_accurate_as_a_refit(name):
 def test_what_was_learned_stays(name):
     def learned(model):
         if name == "fusion":
-            members = model.fitted_.learner
-            trend = members.trend
-            parts = trend.slopes, trend.offsets, trend.daily.covariance.nugget
-            return model.calibration_, members.trees, [part.tolist() for part in parts]
+            members = {member.name: member for member in model.learner_.members}
+            trend = members["trend"].trend
+            parts = trend.slopes, trend.effects, trend.daily.covariance.nugget
+            return model.calibration_, members["boosted"].trees, [part.tolist() for part in parts]
         if name == "kriging":
             return model.covariance_, model.trend_
         return [solver.parameters for solver in model.solvers_]

@@ -15,6 +15,7 @@ from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.arrays import Floats, Mask, Times
 from mlfusion.core.data.bounds import checked_bounds
 from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid
@@ -109,6 +110,7 @@ class Run:
         model = FusionRegressor(n_folds=5) if settings.model is None else clone(settings.model)
         shared = {n: getattr(settings, n) for n in ("crs", "bounds", "random_state", "n_jobs")}
         model.set_params(grids=grids, known=static, **shared)
+        Panel.of(rows)  # refuses a record past the limits now, and not at the first forecast
         recent = past.step > origin - max(_MAP_STEPS, recipe.calibration + settings.horizon)
         mapped = model, kept[recent], values[recent]
         return cls(frame, times, grids, rows, names, recipe, _calibrator(settings), *mapped)

@@ -21,7 +21,7 @@ from mlfusion.core.scores import CRPS_SHARES, covered, crps
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
 from mlfusion.models.base import PointModel
-from mlfusion.models.fusion.calibrated import CalibratedModel
+from mlfusion.models.fusion.base import StackedModel
 from mlfusion.models.observations.sources import observed_variables
 
 Fold = tuple[Integers, Integers]
@@ -116,7 +116,7 @@ def _reads_grids(fitted: PointModel) -> bool:
         return False
     if not getattr(fitted, "_can_lack_grids", True):
         return False
-    return not isinstance(fitted, CalibratedModel) or bool(fitted._uses())
+    return not isinstance(fitted, StackedModel) or bool(fitted._uses())
 
 
 def _as_on_a_map(X: pd.DataFrame, model: Any) -> pd.DataFrame:

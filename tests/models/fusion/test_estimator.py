@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 from mlfusion import DataWarning, FusionRegressor, InputError
 from mlfusion.core.data.frame import Frame
 from mlfusion.models import IDWRegressor
+from mlfusion.models.fusion.members.trend import KrigedTrend
 from mlfusion.models.fusion.stacking import blend_weights
-from mlfusion.models.fusion.trend import KrigedTrend
 
 
 def rmse(model, X, y, new):
@@ -32,20 +32,20 @@ def test_the_trend_finds_the_slope_of_a_changing_covariate_with_gaps(network):
     random = np.random.default_rng(0)
     swi = random.normal(size=len(X))
     rows = Frame.fit(X, y + 3 * swi, None)[1]
-    trend = KrigedTrend(rows, np.where(random.random(len(X)) < 0.1, np.nan, swi)[:, None])
-    assert trend.slopes / trend.scale == pytest.approx([3], rel=0.1)
+    trend = KrigedTrend.fit(rows, np.where(random.random(len(X)) < 0.1, np.nan, swi)[:, None])
+    assert trend.slopes / trend.standardiser.scale == pytest.approx([3], rel=0.1)
 
 
 def test_calibration_errors_come_from_models_that_never_saw_the_sensor(network):
     X, y = network()
     model = FusionRegressor(n_folds=3, n_estimators=20).fit(X, y)
     own = (X["sensor"] == "s003").to_numpy()
-    guesses = []
+    predictions = []
     for shift in (0, 1000):
         rows = Frame.fit(X.assign(clay=X["clay"] + shift * own), y + shift * own, None)[1]
-        held, guess, _ = model._cross_fit(rows, [rows.group % 3])
-        guesses.append(guess.members[held.group == rows.group[own][0]])
-    np.testing.assert_array_equal(*guesses)
+        _, held, base, _ = model._recipe(rows).cross_fit(rows, [rows.group % 3], 1)
+        predictions.append(np.column_stack(list(base.values()))[held.group == rows.group[own][0]])
+    np.testing.assert_array_equal(*predictions)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_intervals_hold_at_unseen_sensors_over_many_networks(network, model, n_n
 def test_a_guarantee_keeps_its_calibration_sensors_out_of_the_model(network):
     X, y = network(n_sensors=30)
     model = IDWRegressor(guarantee=True).fit(X, y)
-    assert (model.calibration_.scores.n_sensors, len(model.fitted_.surroundings.panel.sites)) == (
+    assert (model.calibration_.scores.n_sensors, len(model.learner_.neighbourhood.panel.sites)) == (
         10,
         20,
     )

@@ -99,13 +99,15 @@ def test_a_folds_nodes_and_gain_never_see_its_sensors(site, table, model):
     X, y = table
     settings = QUICK | {"max_nodes": 500, "n_estimators": 10, "time_penalty": 0.1}
     fitted = model(grids=[site.satellite], crs=site.crs, observes=["swi"], **settings)
-    guesses = []
+    predictions = []
     for shift in (0, 1000):
         fitted.fit(X, y + shift * (X["sensor"] == "S01"))
-        held, guess, _ = fitted._cross_fit(fitted.readings_, [fitted.readings_.labelled.group % 3])
-        guesses.append(guess.members[(held.native == X.loc[0, ["x", "y"]].to_numpy()).all(axis=1)])
-    assert len(guesses[0]) == 12
-    np.testing.assert_allclose(*guesses)
+        rows = fitted.readings_
+        _, held, base, _ = fitted._recipe(rows).cross_fit(rows, [rows.labelled.group % 3], 1)
+        columns = np.column_stack(list(base.values()))
+        predictions.append(columns[(held.native == X.loc[0, ["x", "y"]].to_numpy()).all(axis=1)])
+    assert len(predictions[0]) == 12
+    np.testing.assert_allclose(*predictions)
 
 
 @pytest.mark.parametrize("model", MODELS)
