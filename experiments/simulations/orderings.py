@@ -14,12 +14,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mlfusion.geostat.observation import Footprints
-from mlfusion.geostat.vecchia.conditionals import last_entries
-from mlfusion.geostat.vecchia.likelihood import Likelihood
-from mlfusion.geostat.vecchia.measurements import Measurements
+from mlfusion.geostat.vecchia.likelihood import Likelihood, last_entries
+from mlfusion.geostat.vecchia.measurements import Measurements, PairCovariances
 from mlfusion.geostat.vecchia.mixture import RANGE, SMOOTHNESS, Mixture
 from mlfusion.geostat.vecchia.ordering import ORDERINGS, RULES, rank_observations
-from mlfusion.geostat.vecchia.pairs import PairCovariances
 from mlfusion.report import save_figure
 
 NEIGHBOURS = (5, 10, 20, 40, 60)

@@ -19,7 +19,7 @@ class Neighbourhood(NamedTuple):
     """The neighbours' weighted mean and deviation, and how far they are in metres.
 
     The distance is that of one neighbour with the weight of them all. All three are NaN
-    where no other unit has a reading.
+    where no other sensor group has a reading.
     """
 
     mean: Floats
@@ -35,7 +35,7 @@ def inverse_distance(
     power: float = 2.0,
     nearest: float = 0.0,
 ) -> Neighbourhood:
-    """Average the nearest readings of each row's step, leaving a training row's unit out.
+    """Average the nearest readings of each row's step, leaving a training row's group out.
 
     Parameters
     ----------
@@ -68,7 +68,7 @@ def inverse_distance(
         table = np.dstack([present, excess, excess**2])
         if power:
             sums = weigh(targets, weights, table)
-        else:  # the step's sums, less those of the row's own unit
+        else:  # the step's sums, less those of the row's own group
             sums = table.sum(axis=1).take(line, axis=0)
             if (group >= 0).any():
                 by_group = np.zeros((panel.groups.max() + 2, len(steps), 3))

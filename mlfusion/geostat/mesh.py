@@ -52,7 +52,7 @@ class Mesh:
     def around(cls, points: Floats, edge: float, padding: float) -> Mesh:
         """Cover the points' box evenly, and pad it with ever larger triangles.
 
-        The field's variance doubles on the boundary, so `padding` should reach its range.
+        The field's variance doubles on the boundary, so `padding` should be at least its range.
         """
         rings = np.ceil(np.log1p(padding / edge * (_GROWTH - 1)) / np.log(_GROWTH))
         outward = edge * np.cumsum(_GROWTH ** np.arange(rings))
@@ -73,20 +73,20 @@ class Mesh:
         parts = (weights * inside[:, None]).ravel(), corners.ravel(), 3 * np.arange(len(u) + 1)
         return footprints.weights @ sparse.csr_array(parts, shape=(len(u), len(self)))
 
-    def operator(self, reach: float) -> tuple[sparse.csr_array, Floats]:
-        """Return K and w such that ``K u = w * white noise`` has range `reach` and variance 1."""
-        kappa2 = 8 / reach**2
+    def operator(self, range_: float) -> tuple[sparse.csr_array, Floats]:
+        """Return K and w such that ``K u = w * white noise`` has that range and variance 1."""
+        kappa2 = 8 / range_**2
         operator = self.stiffness + sparse.diags_array(kappa2 * self.mass)
         return operator, np.sqrt(4 * np.pi * kappa2 * self.mass)
 
-    def precision(self, reach: float) -> sparse.csr_array:
+    def precision(self, range_: float) -> sparse.csr_array:
         """Return the inverse of the field's covariance at the vertices."""
-        operator, weight = self.operator(reach)
+        operator, weight = self.operator(range_)
         return operator @ sparse.diags_array(weight**-2) @ operator
 
-    def log_det(self, reach: float) -> float:
+    def log_det(self, range_: float) -> float:
         """Return the log determinant of `precision`."""
-        operator, weight = self.operator(reach)
+        operator, weight = self.operator(range_)
         return 2 * (BandedCholesky(operator).log_det - float(np.log(weight).sum()))
 
 

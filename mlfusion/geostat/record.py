@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.geostat.covariance.spacetime import SpaceTimeCovariance
+from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 
 
 @dataclass(frozen=True)

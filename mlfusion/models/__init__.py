@@ -1,8 +1,7 @@
 """Estimators that predict readings at any place, all on the same table X."""
 
-from mlfusion.geostat.covariance.parameters import CovarianceFit
-from mlfusion.geostat.covariance.spacetime import SpaceTimeCovariance
-from mlfusion.geostat.covariance.stationary import Covariance
+from mlfusion.geostat.covariance.fitting import CovarianceFit
+from mlfusion.geostat.covariance.stationary import Covariance, SpaceTimeCovariance
 from mlfusion.geostat.mcmc import Chains
 from mlfusion.models.downscaler import DownscalingRegressor
 from mlfusion.models.forecast.forecaster import FusionForecaster

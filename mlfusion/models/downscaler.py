@@ -16,11 +16,10 @@ from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.digests import digest_arrays
 from mlfusion.core.errors import InputError
-from mlfusion.geostat.downscaling.fitting import fit_downscaler, renew
-from mlfusion.geostat.downscaling.residuals import ResidualChecks
+from mlfusion.geostat.downscaling.fitting import DownscalingSettings, fit_downscaler, renew
+from mlfusion.geostat.downscaling.posterior import ResidualChecks
 from mlfusion.geostat.downscaling.sampler import Data
 from mlfusion.geostat.downscaling.series import Series, as_days
-from mlfusion.geostat.downscaling.settings import DownscalingSettings
 from mlfusion.geostat.mcmc import warn_unless_converged
 from mlfusion.models.applicability import has_enough_sensors
 from mlfusion.models.base import Interval, PointModel
@@ -182,10 +181,10 @@ class DownscalingRegressor(DownscalingSettings, PointModel):
 
         def interval(rows: Rows) -> Interval:
             mean, deviation, seen = self._moments(rows)
-            reach, (first, place) = ndtri(0.5 + level / 2) * deviation, rows.places
+            half, (first, place) = ndtri(0.5 + level / 2) * deviation, rows.places
             supported = self.support_.holds(rows, sensors.query(rows.xy[first])[0][place])
             supported &= (rows.step >= readings.step[0]) & (rows.step <= readings.step[-1])
-            return Interval(mean, mean - reach, mean + reach, supported & seen & enough)
+            return Interval(mean, mean - half, mean + half, supported & seen & enough)
 
         return interval
 

@@ -19,7 +19,7 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.settings import check_count
 from mlfusion.geostat.car.model import Model
-from mlfusion.geostat.car.posterior import Posterior
+from mlfusion.geostat.car.sampler import Posterior
 from mlfusion.geostat.mcmc import Chains, check_lengths, warn_unless_converged
 from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.car_inputs import overlay_bands

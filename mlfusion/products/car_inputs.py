@@ -15,7 +15,7 @@ from mlfusion.core.data.frame import coordinates
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid, Located
 from mlfusion.core.time.timestamps import parse_times
-from mlfusion.geostat.car.scene import Scene
+from mlfusion.geostat.car.model import Scene
 from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.rasters import (
     layers_at,

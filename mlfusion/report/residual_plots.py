@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from mlfusion.report.charts import COLOURS
 
 if TYPE_CHECKING:
-    from mlfusion.geostat.downscaling.residuals import ResidualChecks
+    from mlfusion.geostat.downscaling.posterior import ResidualChecks
 
 _MOST_DOTS, _MOST_LINES = 5000, 100
 

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 from mlfusion import InputError
-from mlfusion.geostat.downscaling import fitting, selection
-from mlfusion.products import Downscaler, band_groups
+from mlfusion.geostat.downscaling import fitting
+from mlfusion.products import Downscaler, downscaler
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 DAYS = pd.date_range("2022-01-01", periods=41)
@@ -102,7 +102,7 @@ def test_refusals(monkeypatch):
     ]:
         with pytest.raises(InputError, match=cause):
             quick(**settings).fit(*rasters)
-    monkeypatch.setattr(band_groups, "MOST_CELLS", 50)
+    monkeypatch.setattr(downscaler, "MOST_CELLS", 50)
     with pytest.raises(InputError, match="Crop"):
         quick().fit(fine, coarse)
 
@@ -115,9 +115,8 @@ def test_an_empty_fine_raster_is_named():
 
 def test_the_limit_on_coefficients_comes_before_the_search(monkeypatch):
     rasters = raster("red", False), raster("red", True)
-    monkeypatch.setattr(selection, "MOST_COEFFICIENTS", 5 * 25)
-    assert quick(n_basis=None, n_knots=9).fit(*rasters).candidates_.empty  # Only 4 functions fit.
     monkeypatch.setattr(fitting, "MOST_COEFFICIENTS", 5 * 25)
-    monkeypatch.delattr(selection.Search, "choose")
+    assert quick(n_basis=None, n_knots=9).fit(*rasters).candidates_.empty  # Only 4 functions fit.
+    monkeypatch.delattr(fitting.Search, "choose")
     with pytest.raises(InputError, match="6 basis functions at 25 sites are too many"):
         quick().fit(*rasters)

@@ -50,10 +50,8 @@ class Lattice:
 
     def trend(self) -> list[Floats]:
         """Return the five centred terms of a quadratic surface."""
-        y, x = (
-            a.ravel()
-            for a in np.meshgrid(*(np.linspace(-1, 1, n) for n in self.shape), indexing="ij")
-        )
+        axes = np.meshgrid(*(np.linspace(-1, 1, n) for n in self.shape), indexing="ij")
+        y, x = (axis.ravel() for axis in axes)
         return [term - term.mean() for term in (x, y, x * y, x * x, y * y)]
 
 
@@ -68,7 +66,8 @@ class Layer:
         self.lattice, n = lattice, len(lattice.eigenvalues)
         self.terms = np.reshape(terms, (len(terms), n))
         self.modes = np.reshape([lattice.to_modes(term) for term in terms], (len(terms), n))
-        self.reach = np.r_[0, 1 / lattice.eigenvalues[1:]]
+        # The variance of each of the field's modes, for a spatial variance of 1.
+        self.spectrum = np.r_[0, 1 / lattice.eigenvalues[1:]]
 
     def draw_variances(
         self,
@@ -82,7 +81,9 @@ class Layer:
         squares = (modes - slopes @ self.modes)[1:] ** 2
         if not spatial:
             return draw_variance(len(squares), squares.sum(), random), 0.0
-        ratio, rate = _walk_ratio(squares, self.reach[1:], spatial / noise, random.random((6, 2)))
+        ratio, rate = _walk_ratio(
+            squares, self.spectrum[1:], spatial / noise, random.random((6, 2))
+        )
         noise = rate / random.gamma(len(squares) / 2 + 2)
         return noise, noise * ratio
 
@@ -90,7 +91,7 @@ class Layer:
         self, modes: Floats, noise: float, spatial: float, random: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Draw the slopes with the field integrated out, and then the field's modes."""
-        weight = 1 / (noise + spatial * self.reach)
+        weight = 1 / (noise + spatial * self.spectrum)
         weight[0] = 0
         weighted = self.modes * weight
         precision = weighted @ self.modes.T + np.eye(len(weighted)) / SLOPE_VARIANCE
@@ -108,7 +109,7 @@ def draw_variance(count: float, squares: float, random: np.random.Generator) -> 
 
 @compiled
 def _walk_ratio(
-    squares: Floats, reach: Floats, ratio: float, uniform: Floats
+    squares: Floats, spectrum: Floats, ratio: float, uniform: Floats
 ) -> tuple[float, float]:
     """Walk on spatial over noise variance. Return it, and the rate of the noise's InvGamma."""
     n, best, rate = len(squares), 0.0, 0.0
@@ -122,8 +123,8 @@ def _walk_ratio(
         for start in range(0, n, 16):
             product = 1.0
             for k in range(start, min(start + 16, n)):
-                product *= 1 + new * reach[k]
-                total += 0.5 * squares[k] / (1 + new * reach[k])
+                product *= 1 + new * spectrum[k]
+                total += 0.5 * squares[k] / (1 + new * spectrum[k])
             log_det += math.log(product)
         density = -0.5 * log_det - (n / 2 + 2) * math.log(total) - math.log(new)
         if not step or uniform[step - 1, 1] < math.exp(min(density - best, 0.0)):

@@ -1,4 +1,4 @@
-"""The model's unknowns, priors and density, on standardised data.
+"""One date's data as sums over cells and blocks, and the model's unknowns, priors and density.
 
 The latent ``level`` is the published ``a3 * log(psi)``: on the fine product's scale, where the
 gain ``a3`` only bends the coarse product's response, and is not confounded with the variances.
@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Integers
 from mlfusion.geostat.car.lattice import PRIOR_SCALE, SLOPE_VARIANCE, Lattice, Layer
-from mlfusion.geostat.car.scene import Scene
 from mlfusion.geostat.car.sweeps import fine_precision
 from mlfusion.geostat.covariance.kernels import compiled
+from mlfusion.geostat.scaling import Scale
 
 # The priors of both gains are centred here. That of the fine gain has variance 1, and so lies
 # three standard deviations above zero, as published.
@@ -32,6 +32,90 @@ VARIANCES = (
     "fine_variance",
     "shared_variance",
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Two products and a covariate, each with mean 0 and variance 1. Build it with `gather`.
+
+    Attributes
+    ----------
+    shape : (int, int)
+        The rows and columns of the n cells, which are numbered row by row.
+    block : ndarray of shape (n,)
+        The block of each cell, from 0 to m - 1.
+    size, coarse : ndarray of shape (m,)
+        Each block's number of cells, and its coarse value or NaN.
+    count, mean : ndarray of shape (n,)
+        Of each cell's fine values. The mean of none is 0.
+    freedom, scatter : ndarray of shape (m,)
+        The degrees of freedom and sum of squares of a block's fine values about their cells' means.
+    covariate : ndarray of shape (n,), or None
+        0 where it is missing.
+    coarse_scale, fine_scale : Scale
+        The mean and standard deviation that were taken out.
+    """
+
+    shape: tuple[int, int]
+    block: Integers
+    size: Floats
+    coarse: Floats
+    count: Floats
+    mean: Floats
+    freedom: Floats
+    scatter: Floats
+    covariate: Floats | None
+    coarse_scale: Scale
+    fine_scale: Scale
+
+    @classmethod
+    def gather(
+        cls,
+        block: Integers,
+        coarse: Floats,
+        cell: Integers,
+        fine: Floats,
+        covariate: Floats | None = None,
+    ) -> Scene:
+        """Reduce the data. Each of the three must vary.
+
+        Parameters
+        ----------
+        block : ndarray of shape (ny, nx)
+            Each cell's position in `coarse`. Every position occurs.
+        coarse : ndarray of shape (m,)
+        cell, fine : ndarray of shape (k,)
+            Each fine value's cell, and the value.
+        covariate : ndarray of shape (ny, nx), optional
+        """
+        (ny, nx), block, m = block.shape, block.ravel().astype(np.intp), len(coarse)
+        coarse, coarse_scale = _standardise(coarse)
+        fine, fine_scale = _standardise(fine)
+        count = np.bincount(cell, minlength=ny * nx).astype(float)
+        mean = np.bincount(cell, fine, ny * nx) / np.maximum(count, 1)
+        return cls(
+            shape=(ny, nx),
+            block=block,
+            size=np.bincount(block, minlength=m).astype(float),
+            coarse=coarse,
+            count=count,
+            mean=mean,
+            freedom=np.bincount(block, np.maximum(count - 1, 0), m).astype(float),
+            scatter=np.bincount(block[cell], (fine - mean[cell]) ** 2, m).astype(float),
+            covariate=None if covariate is None else np.nan_to_num(_standardise(covariate)[0]),
+            coarse_scale=coarse_scale,
+            fine_scale=fine_scale,
+        )
+
+    def block_sums(self, values: Floats) -> Floats:
+        """Add up values of shape (n,) in each block."""
+        return np.bincount(self.block, values, len(self.size)).astype(float)
+
+
+def _standardise(values: Floats) -> tuple[Floats, Scale]:
+    values = np.asarray(values, dtype=float).ravel()
+    scale = Scale.of(values)
+    return scale.standardise(values), scale
 
 
 @dataclass

@@ -1,22 +1,27 @@
-"""One Markov chain of the CAR model."""
+"""The Markov chains of the CAR model, and their draws summed up as maps."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mlfusion.core.arrays import Floats
 from mlfusion.geostat.car.lattice import PRIOR_SCALE, Layer, draw_variance
-from mlfusion.geostat.car.model import BLOCK_SHAPE, VARIANCES, Model, State
+from mlfusion.geostat.car.model import BLOCK_SHAPE, VARIANCES, Model, Scene, State
 from mlfusion.geostat.car.moves import Moves
 from mlfusion.geostat.car.sweeps import block_means, draw_cells, shift_patches
-from mlfusion.geostat.mcmc import Draw
+from mlfusion.geostat.mcmc import Chains, Draw, run_chains
 
 # The sides of the patches that are shifted, in cells: one group an iteration, in turn.
 _SIDES = ((1, 4), (2, 8), (3, 16))
+_KEPT = 1000  # draws of all chains, since each holds every cell
+_FEWEST_KEPT = 50  # of each chain
+_WATCHED = 5
 
 
 def sample(model: Model, warmup: int, random: np.random.Generator) -> Iterator[Draw]:
@@ -78,9 +83,8 @@ def _draw_fine_errors(model: Model, state: State, random: np.random.Generator) -
         # Only the cells with values count, so that the others' errors cannot hold it in place.
         seen, before = scene.count > 0, state.shared_variance
         state.shared_variance = draw_variance(seen.sum(), (errors[seen] ** 2).sum(), random)
-        centre = np.where(
-            seen, centre, state.level + errors * math.sqrt(state.shared_variance / before)
-        )
+        rescaled = errors * math.sqrt(state.shared_variance / before)
+        centre = np.where(seen, centre, state.level + rescaled)
     return centre
 
 
@@ -134,5 +138,69 @@ def _describe(
         "block_variance": state.fine_variance * state.ratios + state.shared_variance,
     }
     if model.aggregate:
-        fields["aggregated"] = scene.fine_scale[0] + scene.fine_scale[1] * aggregated
+        fields["aggregated"] = scene.fine_scale.restore(aggregated)
     return draw | {name: values.astype(np.float32) for name, values in fields.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The draws of everything that `sample` yields, and the scene that they are of."""
+
+    scene: Scene
+    chains: Chains
+
+    @classmethod
+    def draw(
+        cls,
+        model: Model,
+        n_chains: int,
+        n_iterations: int,
+        warmup: int,
+        seed: int,
+        n_jobs: int | None,
+    ) -> Posterior:
+        """Run the chains, thinned to about a thousand draws in all."""
+        chains = run_chains(
+            partial(sample, model, warmup),
+            n_chains=n_chains,
+            n_iterations=n_iterations,
+            warmup=warmup,
+            thin=max((n_iterations - warmup) // max(_KEPT // n_chains, _FEWEST_KEPT), 1),
+            seed=seed,
+            n_jobs=n_jobs,
+        )
+        return cls(model.scene, chains)
+
+    def monitored(self, mapped: np.ndarray) -> dict[str, Floats]:
+        """Return the scalars' draws, and the blend's in the `mapped` cells that mix worst.
+
+        Those are picked by the plain split R-hat, which is quick enough for every cell.
+        """
+        draws = {name: own for name, own in self.chains.draws.items() if own.ndim == 2}
+        blend = self.chains.draws["blend"]
+        half = blend.shape[1] // 2
+        halves = [part for chain in blend for part in (chain[:half], chain[-half:])]
+        between = np.var([part.mean(axis=0) for part in halves], axis=0)
+        within = np.mean([part.var(axis=0) for part in halves], axis=0)
+        worst = np.flatnonzero(mapped)[np.argsort(-(between / within)[mapped])[:_WATCHED]]
+        return draws | {"worst_cells": blend[..., worst].astype(float)}
+
+    def describe(self, name: str, level: float) -> dict[str, Floats]:
+        """Return the mean, standard deviation and central interval of a map's draws."""
+        draws = self.chains.pooled(name)
+        # At these plotting positions a new draw falls between the ends as often as stated.
+        lower, upper = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], 0, method="weibull")
+        mean = draws.mean(axis=0, dtype=float)
+        return {"prediction": mean, "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+
+    def fine_error(self) -> Floats:
+        """Return the error of one fine value, in the coarse product's units; NaN without any.
+
+        Its standard deviation is carried over by the slope of the blend in the fine product.
+        """
+        scene, pooled, (centre, spread) = self.scene, self.chains.pooled, self.scene.coarse_scale
+        names = "blend", "block_variance", "coarse_offset", "fine_gain"
+        total = np.zeros(len(scene.block))
+        for blend, variances, offset, gain in zip(*map(pooled, names), strict=True):
+            total += ((blend - centre - spread * offset) / gain) ** 2 * variances[scene.block]
+        return np.where(scene.count > 0, np.sqrt(total / len(pooled("blend"))), np.nan)

@@ -30,16 +30,16 @@ class ARDCovariance:
     """``M(d / range) (1 - both + both R) + broad M(d / broad_range) + alike R + z' slopes z``.
 
     ``M(h) = (1 + h) exp(-h)`` is Matern's correlation of smoothness 3/2, and
-    ``R = exp(-sum_j relevance_j (z_j - z'_j)**2 / 2)`` is the likeness of two places' standardised
-    traits ``z``, such as their elevations (Rasmussen and Williams 2006, section 5.1).
+    ``R = exp(-sum_j relevance_j (z_j - z'_j)**2 / 2)`` is the ARD kernel of two places'
+    standardised static covariates ``z``, such as elevation (Rasmussen and Williams 2006, 5.1).
 
     Attributes
     ----------
     range, broad_range : float
-        Metres.
+        Length scales in metres. A Matern `Covariance` has sqrt(12) times that as its range.
     both, broad, alike : float
         Variances, relative to that of the first term.
-    slopes, relevance : ndarray of shape (n_traits,)
+    slopes, relevance : ndarray of shape (n_static,)
     nugget : ndarray of shape (n_sites,)
         Each site's own variance, so that an erratic sensor has less say.
     """
@@ -54,10 +54,10 @@ class ARDCovariance:
     nugget: Floats
 
     def between(self, places: Floats, sites: Floats, static: Floats, others: Floats) -> Floats:
-        """Return the covariances, without the nugget, of places and sites with those traits."""
+        """Return the covariances, without the nugget, of places and sites with those covariates."""
         shape = np.array([self.range, self.broad_range, self.both, self.broad, self.alike])
         static, others = np.ascontiguousarray(static), np.ascontiguousarray(others)
-        return kernels.likeness(places, sites, static, others, shape, self.slopes, self.relevance)
+        return kernels.ard(places, sites, static, others, shape, self.slopes, self.relevance)
 
 
 def fit_ard(xy: Floats, values: Floats, static: Floats) -> ARDCovariance:
@@ -72,11 +72,11 @@ def fit_ard(xy: Floats, values: Floats, static: Floats) -> ARDCovariance:
         Metres.
     values : ndarray of shape (n_steps, n_sites)
         NaN where missing.
-    traits : ndarray of shape (n_sites, n_traits)
+    static : ndarray of shape (n_sites, n_static)
         Standardised covariates that do not change.
     """
     cost = ARDCost(xy, values, static)
-    return cost.covariance(cost.likelihood.most_probable(cost, cost.prior), cost.likelihood.reach)
+    return cost.covariance(cost.likelihood.most_probable(cost, cost.prior), cost.likelihood.median)
 
 
 class ARDCost:
@@ -92,14 +92,14 @@ class ARDCost:
         each_site = [_NOISE_PRIOR] * (self.n_sites * self.series)
         self.prior = np.array([*_PRIORS.values(), *each_static, *each_site])
 
-    def covariance(self, logs: Floats, reach: float = 1.0) -> ARDCovariance:
+    def covariance(self, logs: Floats, metres: float = 1.0) -> ARDCovariance:
         """Return the covariance that the logarithms stand for."""
         ends = len(_PRIORS) + self.n_static * np.arange(3)
         shared, slopes, relevance, noise = np.split(np.exp(logs), ends)
         near, far, odds, broad, alike, nugget = shared.tolist()
         return ARDCovariance(
-            range=near * reach,
-            broad_range=far * reach,
+            range=near * metres,
+            broad_range=far * metres,
             both=odds / (1 + odds),
             broad=broad * self.series,
             alike=alike * (not self.series),
@@ -132,20 +132,20 @@ def _covariances(
     slopes: Floats,
     relevance: Floats,
 ) -> tuple[Floats, Floats]:
-    """Return the pairs' near, broad and likeness terms, and their covariances without nugget."""
+    """Return the pairs' near, broad and ARD terms, and their covariances without nugget."""
     terms, covariances = np.zeros((3, len(distance))), np.zeros(len(distance))
-    near, broad, likeness = terms[0], terms[1], terms[2]
+    near, broad, similar = terms[0], terms[1], terms[2]
     for k in range(len(slopes)):
         for i in range(len(distance)):
-            likeness[i] += gaps[k, i] * relevance[k]
+            similar[i] += gaps[k, i] * relevance[k]
             covariances[i] += products[k, i] * slopes[k]
     for i in range(len(distance)):
-        likeness[i] = kernels.decay(likeness[i])
+        similar[i] = kernels.decay(similar[i])
     for i in range(len(distance)):
-        near[i] = kernels.matern(distance[i] / shape[0])
+        near[i] = kernels.matern_of_lengths(distance[i] / shape[0])
     for i in range(len(distance)):
-        broad[i] = shape[3] * kernels.matern(distance[i] / shape[1])
-    covariances += near * (1 + shape[2] * (likeness - 1)) + broad + shape[4] * likeness
+        broad[i] = shape[3] * kernels.matern_of_lengths(distance[i] / shape[1])
+    covariances += near * (1 + shape[2] * (similar - 1)) + broad + shape[4] * similar
     return terms, covariances
 
 
@@ -161,18 +161,18 @@ def _pull_back(
     relevance: Floats,
 ) -> tuple[Floats, Floats]:
     """Turn a gradient by the pairs' covariances into one by the logarithms of the parameters."""
-    near, broad, likeness = terms[0] * slope, terms[1] * slope, terms[2]
-    reach, far, both, alike = shape[0], shape[1], shape[2], shape[4]
-    blend = 1 + both * (likeness - 1)
+    near, broad, similar = terms[0] * slope, terms[1] * slope, terms[2]
+    length, far, both, alike = shape[0], shape[1], shape[2], shape[4]
+    blend = 1 + both * (similar - 1)
     shared = [
-        (near * blend * distance**2 / (reach * (reach + distance))).sum(),
+        (near * blend * distance**2 / (length * (length + distance))).sum(),
         (broad * distance**2 / (far * (far + distance))).sum(),
         (near * (blend - 1)).sum() * (1 - both),
         broad.sum(),
-        (slope * likeness).sum() * alike,
+        (slope * similar).sum() * alike,
     ]
-    by_static, on_likeness = np.zeros((2, len(slopes))), likeness * (both * near + alike * slope)
+    by_static, on_similar = np.zeros((2, len(slopes))), similar * (both * near + alike * slope)
     for k in range(len(slopes)):
         by_static[0, k] = slopes[k] * (slope * products[k]).sum()
-        by_static[1, k] = -relevance[k] * (on_likeness * gaps[k]).sum()
+        by_static[1, k] = -relevance[k] * (on_similar * gaps[k]).sum()
     return np.array(shared), by_static.ravel()

@@ -35,26 +35,26 @@ def decay(x: float) -> float:
 
 
 @njit(inline="always")
-def matern(lag: float) -> float:
-    """Return Matern's correlation of smoothness 3/2."""
+def matern_of_lengths(lag: float) -> float:
+    """Return Matern's correlation of smoothness 3/2, at a lag in length scales, not in ranges."""
     return (1 + min(lag, _FARTHEST)) * decay(lag)
 
 
 @compiled
-def exponential(places: Floats, sites: Floats, reach: float) -> Floats:
-    """Return ``exp(-distance / reach)``, with shape (n, m)."""
+def exponential(places: Floats, sites: Floats, range_: float) -> Floats:
+    """Return ``exp(-distance / range_)``, with shape (n, m)."""
     x, y, result = sites[:, 0].copy(), sites[:, 1].copy(), np.empty((len(places), len(sites)))
     for i in range(len(places)):
         east, north = places[i, 0], places[i, 1]
         for j in range(len(x)):
-            result[i, j] = math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2) * (1 / reach)
+            result[i, j] = math.sqrt((x[j] - east) ** 2 + (y[j] - north) ** 2) * (1 / range_)
         for j in range(len(x)):
             result[i, j] = decay(result[i, j])
     return result
 
 
 @compiled
-def likeness(
+def ard(
     places: Floats,
     sites: Floats,
     static: Floats,
@@ -63,7 +63,7 @@ def likeness(
     slopes: Floats,
     relevance: Floats,
 ) -> Floats:
-    """Return the covariances of a `LikenessCovariance`, with shape (n, m)."""
+    """Return the covariances of an `ARDCovariance`, with shape (n, m)."""
     near, far, both, broad, alike = 1 / shape[0], 1 / shape[1], shape[2], shape[3], shape[4]
     m, x, y, z = len(sites), sites[:, 0].copy(), sites[:, 1].copy(), others.T.copy()
     # Arrays of their own, and a short loop for each term: otherwise none is vectorised.
@@ -82,10 +82,10 @@ def likeness(
             similar[j] = decay(similar[j]) if len(z) else 1.0
         for j in range(m):
             blend = 1 - both + both * similar[j]
-            result[i, j] += matern(distance[j] * near) * blend + alike * similar[j]
+            result[i, j] += matern_of_lengths(distance[j] * near) * blend + alike * similar[j]
         if broad:
             for j in range(m):
-                result[i, j] += broad * matern(distance[j] * far)
+                result[i, j] += broad * matern_of_lengths(distance[j] * far)
     return result
 
 
@@ -93,7 +93,7 @@ def likeness(
 def inverse_power(
     places: Floats, sites: Floats, group: Integers, groups: Integers, power: float, nearest: float
 ) -> Floats:
-    """Return ``hypot(distance, nearest) ** -power``, and 0 at the sites of a place's own unit."""
+    """Return ``hypot(distance, nearest) ** -power``, and 0 at the sites of a place's own group."""
     x, y, result = sites[:, 0].copy(), sites[:, 1].copy(), np.empty((len(places), len(sites)))
     for i in range(len(places)):
         row, east, north = result[i], places[i, 0], places[i, 1]

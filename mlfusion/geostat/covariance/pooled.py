@@ -38,7 +38,7 @@ class PooledCovariance:
         return np.exp(distance * (-1 / self.range))
 
     def between(self, places: Floats, sites: Floats, static: Floats, others: Floats) -> Floats:
-        """Return the same between places and sites, whose traits play no part."""
+        """Return the same between places and sites, whose covariates play no part."""
         return exponential(places, sites, self.range)
 
 
@@ -61,4 +61,4 @@ def fit_pooled(xy: Floats, values: Floats) -> PooledCovariance:
         return value, np.array([lag * np.exp(-lag), nugget]) @ slope
 
     share, nugget = np.exp(likelihood.most_probable(cost, _PRIOR)).tolist()
-    return PooledCovariance(share * likelihood.reach, nugget)
+    return PooledCovariance(share * likelihood.median, nugget)

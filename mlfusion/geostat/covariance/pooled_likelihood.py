@@ -34,15 +34,15 @@ class PooledLikelihood:
     ----------
     first, second : ndarray of shape (n_pairs,)
         The pairs of sites that share a block, including each site with itself.
-    reach : float
+    median : float
         The median distance between sites, in metres.
     distance : ndarray of shape (n_pairs,)
-        As shares of `reach`.
+        As shares of `median`.
     """
 
     def __init__(self, xy: Floats, values: Floats, independent: int) -> None:
         lags = pdist(xy[:: 1 + len(xy) // 500])
-        self.reach = float(np.median(lags)) if lags.any() else 1.0
+        self.median = float(np.median(lags)) if lags.any() else 1.0
         steps, sites, self.weight = _draw_blocks(xy, values, independent)
         block = np.ma.masked_invalid(values[steps[:, None], sites])
         block = block - block.mean(axis=1, keepdims=True)
@@ -52,7 +52,7 @@ class PooledLikelihood:
         pairs, pair = distinct((low * len(xy) + high).ravel())
         self.pair = pair.reshape(low.shape).astype(np.uint32)
         self.first, self.second = np.divmod(pairs, len(xy))
-        self.distance = np.linalg.norm(xy[self.first] - xy[self.second], axis=1) / self.reach
+        self.distance = np.linalg.norm(xy[self.first] - xy[self.second], axis=1) / self.median
 
     def __call__(self, covariances: Floats) -> tuple[float, Floats]:
         """Return the negative log-likelihood of the pairs' covariances, and its gradient."""

@@ -1,22 +1,26 @@
-"""Predict the accurate sensor at any place, time and wavelength, from the sampler's draws."""
+"""Predict the accurate sensor from the sampler's draws, and check the residuals of its values."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from scipy.spatial.distance import pdist
+from scipy.special import ndtri
 
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.sites import same_sites
-from mlfusion.geostat.downscaling.bases import Basis
-from mlfusion.geostat.downscaling.fields import Space
+from mlfusion.geostat.covariance.fitting import distance_bins
+from mlfusion.geostat.downscaling.fields import Space, covariances, curve_variances, solve_sites
 from mlfusion.geostat.downscaling.sampler import Data, noise_precisions
-from mlfusion.geostat.downscaling.series import Series, Sums
-from mlfusion.geostat.downscaling.sites import covariances, curve_variances, solve_sites
+from mlfusion.geostat.downscaling.series import Basis, Series, Sums
+from mlfusion.geostat.scaling import Scale
 
 # Spreads that differ by more than this factor are taken to be in different units.
 _OTHER_UNITS = 4
 _CHUNK_VALUES = 2_000_000
+_LAGS, _BINS, _DATES, _PERMUTATIONS, _VARIOGRAM_SITES = 10, 8, 3, 1000, 200
 
 
 @dataclass(frozen=True)
@@ -36,10 +40,13 @@ class Scaling:
         spread = y.std() if alike else x.std()
         return cls((float(y.mean()), float(centre)), (float(y.std()), float(spread)))
 
+    def __getitem__(self, sensor: int) -> Scale:
+        """Return the scale of the accurate sensor (0) or of the product (1)."""
+        return Scale(self.centres[sensor], self.spreads[sensor])
+
     def series(self, series: Series, sensor: int) -> Series:
-        """Standardise the accurate sensor's values (0) or the product's (1)."""
-        value = (series.value - self.centres[sensor]) / (self.spreads[sensor] or 1)
-        return series._replace(value=value)
+        """Standardise one sensor's values."""
+        return series._replace(value=self[sensor].standardise(series.value))
 
     def data(self, data: Data) -> Data:
         """Standardise both sensors."""
@@ -57,7 +64,7 @@ class Posterior:
         The fitted sites, in metres.
     precisions : ndarray
         Posterior medians, in the sampler's order.
-    lasting : ndarray of shape (2,)
+    persistent : ndarray of shape (2,)
         The shares of the offsets' and the link's variance that all functions have in common.
     fields : ndarray of shape (m, 2r, n_draws)
         Draws of the whitened offsets and slopes.
@@ -110,8 +117,8 @@ class Posterior:
         noise = noise_precisions(self.precisions, self.bands)[0]
         variance = curve_variances(bands, wanted.site.astype(np.int64), *design)
         variance += 1 / np.interp(wanted.wavelength, self.bands[0], noise)
-        centre, spread = self.scaling.centres[0], self.scaling.spreads[0]
-        return centre + spread * design.apply(curves, wanted.site), spread * np.sqrt(variance)
+        scale = self.scaling[0]
+        return scale.restore(design.apply(curves, wanted.site)), scale.spread * np.sqrt(variance)
 
     def _new_curves(self, xy: Floats, *series: Series) -> tuple[Floats, Floats]:
         """Solve each place alone, with the fields' uncertainty added to the link's noise."""
@@ -135,8 +142,8 @@ class Posterior:
             variance[:, j] += tilts.var(axis=1) * d_variance[:, j]
         both, factors = solve_sites(accurate, product, offset, slope, 1 / variance, p[3], still)
         bands = covariances(factors)[:, ::2, ::2].copy()
-        # The prior takes the functions as independent, so a place's lasting error would average
-        # out between overlapping splines, and the interval would be too narrow.
+        # The prior takes the functions as independent, so a place's persistent error would
+        # average out between overlapping splines, and the interval would be too narrow.
         if not self.basis.time.period:
             common = self.persistent[0] * doubt.mean(axis=1) + self.persistent[1] / p[2]
             bands[:, :, 1:] += (common * ~accurate[0].any(axis=(1, 2)))[:, None, None]
@@ -150,3 +157,73 @@ def summarise_curves(draws: Floats, width: int) -> tuple[Floats, Floats]:
     for k in range(width):
         bands[:, : m - k, k] = np.einsum("sij,sij->ij", apart[..., : m - k], apart[..., k:])
     return mean, bands / len(draws)
+
+
+@dataclass(frozen=True)
+class ResidualChecks:
+    """The residuals of a downscaler at its fitted sites, in the accurate sensor's units.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each value: ``site``, ``time``, ``wavelength``, ``fitted``, ``residual``, that over
+        its band's noise (``standardised``), and the normal ``quantile`` of its rank.
+    autocorrelation : DataFrame
+        A row for each site and wavelength, and a column for each lag, in successive values.
+    variogram : DataFrame
+        For the three dates and bands with most values: ``time``, ``wavelength``, ``distance`` in
+        metres, up to half the greatest, and ``semivariance``. ``lower`` and ``upper`` hold 95%
+        of 1,000 permutations among the sites.
+    """
+
+    table: pd.DataFrame
+    autocorrelation: pd.DataFrame
+    variogram: pd.DataFrame
+
+    @classmethod
+    def of(cls, posterior: Posterior, accurate: Series, seed: int) -> ResidualChecks:
+        """Compare the fitted curves with the values that they were fitted to."""
+        site, day, wavelength, value = accurate
+        scale, design = posterior.scaling[0], posterior.basis.design(day, wavelength)
+        fitted = scale.restore(design.apply(posterior.curves, site))
+        noise = noise_precisions(posterior.precisions, posterior.bands)[0]
+        weight = np.interp(wavelength, posterior.bands[0], noise) ** 0.5 / (scale.spread or 1)
+        time = pd.to_datetime(np.round(day * 86_400), unit="s")
+        table = pd.DataFrame({"site": site, "time": time, "wavelength": wavelength})
+        table = table.assign(fitted=fitted, residual=value - fitted)
+        table["standardised"] = table["residual"] * weight
+        table["quantile"] = ndtri((table["standardised"].rank() - 0.5) / len(table))
+        return cls(table, _autocorrelation(table), _variograms(table, posterior.xy, seed))
+
+
+def _autocorrelation(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.sort_values("time", kind="stable")
+    keys = [table["site"], table["wavelength"]]
+    apart = table["residual"] - table["residual"].groupby(keys).transform("mean")
+    sums = {
+        lag: (apart * apart.groupby(keys).shift(lag)).groupby(keys).sum(min_count=1)
+        for lag in range(_LAGS + 1)
+    }
+    return pd.DataFrame(sums).div(sums[0], axis=0).iloc[:, 1:].rename_axis(columns="lag")
+
+
+def _variograms(table: pd.DataFrame, xy: Floats, seed: int) -> pd.DataFrame:
+    random, groups, lines = np.random.default_rng(seed), table.groupby(["time", "wavelength"]), []
+    for key in groups.size().nlargest(_DATES).index:
+        own = groups.get_group(key)
+        own = own.iloc[random.permutation(len(own))[:_VARIOGRAM_SITES]]
+        residual, distance = own["residual"].to_numpy(), pdist(xy[own["site"]])
+        near = (distance > 0) & (distance <= distance.max(initial=0) / 2)
+        if not near.any():
+            continue
+        one, other = (ends[near] for ends in np.triu_indices(len(own), 1))
+        bins = distance_bins(distance[near], _BINS, distance[near].max())
+        bins = np.unique(bins, return_inverse=True)[1]
+        pairs = np.bincount(bins)
+        orders = [residual, *(random.permutation(residual) for _ in range(_PERMUTATIONS))]
+        halves = np.array([np.bincount(bins, (z[one] - z[other]) ** 2) for z in orders]) / pairs / 2
+        lower, upper = np.quantile(halves[1:], [0.025, 0.975], axis=0)
+        middles = np.bincount(bins, distance[near]) / pairs
+        lines += [(*key, *line) for line in zip(middles, halves[0], lower, upper, strict=True)]
+    columns = ["time", "wavelength", "distance", "semivariance", "lower", "upper"]
+    return pd.DataFrame(lines, columns=columns)

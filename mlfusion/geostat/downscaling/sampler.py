@@ -10,10 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlfusion.core.arrays import Floats
-from mlfusion.geostat.downscaling.bases import Basis
-from mlfusion.geostat.downscaling.fields import Space, draw_fields
-from mlfusion.geostat.downscaling.series import Series, Sums
-from mlfusion.geostat.downscaling.sites import Evidence, multiply, solve_sites
+from mlfusion.geostat.downscaling.fields import Evidence, Space, draw_fields, multiply, solve_sites
+from mlfusion.geostat.downscaling.series import Basis, Series, Sums
 
 # The gamma prior of every precision.
 SHAPE, RATE = 2.0, 0.01
@@ -60,7 +58,7 @@ class Sampler:
     ) -> Iterator[dict[str, Floats]]:
         """Yield ``precisions``, ``fields`` (m, 2r) and the accurate ``curves`` (n, m) for ever.
 
-        ``lasting`` holds the correlations between functions of the offsets and of the link's
+        ``persistent`` holds the correlations between functions of the offsets and of the link's
         noise. The precisions may be `fixed`. Then, without `random`, the states climb to the
         mode.
         """
@@ -91,7 +89,9 @@ class Sampler:
                     random, [fields[:, :r], fields[:, r:], parts[2] * stretch[2], d], c
                 )
             slope, link = 1 + tilt, p[2]
-            persistent = np.array([_lasting(fields[:, :r].T), _lasting(c - offset - slope * d)])
+            persistent = np.array(
+                [_persistent_share(fields[:, :r].T), _persistent_share(c - offset - slope * d)]
+            )
             yield {"precisions": p, "fields": fields, "curves": c, "persistent": persistent}
 
     def _precisions(self, random: np.random.Generator, terms: list[Floats], c: Floats) -> Floats:
@@ -104,7 +104,7 @@ class Sampler:
         return random.gamma(SHAPE + np.array(counts) / 2) / (RATE + np.array(squares) / 2)
 
 
-def _lasting(terms: Floats) -> float:
+def _persistent_share(terms: Floats) -> float:
     """Return the mean correlation between the columns, about zero."""
     sums, squares = terms.sum(axis=1), float(np.vdot(terms, terms))
     return float(sums @ sums - squares) / ((terms.shape[1] - 1) * squares or 1)

@@ -19,7 +19,7 @@ _PROBES = 32  # nodes at which the error of a point is worked out
 
 @dataclass(frozen=True)
 class Averaging:
-    """The covariance of a record, as the sum of a lasting part and each step's own.
+    """The covariance of a record, as the sum of a persistent part and each step's own.
 
     It is fitted to readings. Held-out errors would not do: each sensor helps to predict its
     neighbours, so their errors are negatively correlated and seem to cancel over an area.

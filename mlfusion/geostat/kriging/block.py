@@ -11,8 +11,7 @@ from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
-from mlfusion.geostat.covariance.spacetime import SpaceTimeCovariance
-from mlfusion.geostat.covariance.stationary import Covariance
+from mlfusion.geostat.covariance.stationary import Covariance, SpaceTimeCovariance
 from mlfusion.geostat.kriging.dense import MOST_READINGS, DenseSystem, Kriged
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.record import Record
@@ -114,23 +113,18 @@ class BlockKriging:
 
         distance = cdist(part.sites[sites], part.sites[sites])
         in_space, in_time = self.model._in_space(distance), self.model._in_time(lags)
-        felt, covariance = (
-            lags[self._felt(lags)],
-            np.diag(np.bincount(site, weight**2 * part.noise)),
-        )
+        felt = lags[self._felt(lags)]
+        covariance = np.diag(np.bincount(site, weight**2 * part.noise))
         for i, spectrum in enumerate(spectra):
             share = shares(spectrum)
             covariance[i] += self.model._combine(in_space[i], share @ in_time)
             if self.model.joint is not None:
-                joint = self.model.joint(
-                    np.hypot(distance[i, :, None], self.model.anisotropy * felt)
-                )
-                covariance[i] += (share[:, felt] * joint).sum(axis=1)
+                apart = np.hypot(distance[i, :, None], self.model.anisotropy * felt)
+                covariance[i] += (share[:, felt] * self.model.joint(apart)).sum(axis=1)
         means = sparse.csr_array((weight, (site, np.arange(len(part))))) @ part.columns
         window = fft.rfft(np.full(len(lags), 1 / len(lags)), size)
-        return DenseSystem(covariance.astype(float), means), self._towards(
-            sites, lags, shares(window)
-        )
+        towards = self._towards(sites, lags, shares(window))
+        return DenseSystem(covariance.astype(float), means), towards
 
     def _towards(self, site: Integers, lags: Integers, shares: Floats) -> Floats:
         """Return the covariance with the areas of data whose lags to the window have `shares`."""

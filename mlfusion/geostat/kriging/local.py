@@ -9,7 +9,7 @@ from numba import njit
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.geostat.covariance.spacetime import SpaceTimeCovariance
+from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 from mlfusion.geostat.kriging.dense import Kriged, clip_variance
 from mlfusion.geostat.record import Record
 
@@ -170,7 +170,7 @@ def _solve(
     """
     size = diagonal.shape[1]
     root, inverse = np.zeros((size, size)), np.zeros(size)
-    ones, reach = np.empty(size), np.empty(size)
+    ones, cross = np.empty(size), np.empty(size)
     for g in range(len(between)):
         for i in range(size):
             _forward(root, inverse, between[g, i * (i - 1) // 2 :], root[i], i)
@@ -181,12 +181,12 @@ def _solve(
         _forward(root, inverse, np.ones(size), ones, size)
         information = (ones * ones).sum()
         for target in order[bounds[g] : bounds[g + 1]]:
-            _forward(root, inverse, towards[target], reach, size)
-            shortfall = 1 - (ones * reach).sum()
-            explained[target] = (reach * reach).sum() - shortfall**2 / information
-            reach += shortfall / information * ones
+            _forward(root, inverse, towards[target], cross, size)
+            shortfall = 1 - (ones * cross).sum()
+            explained[target] = (cross * cross).sum() - shortfall**2 / information
+            cross += shortfall / information * ones
             for i in range(size - 1, -1, -1):
-                weight = reach[i] * inverse[i]
+                weight = cross[i] * inverse[i]
                 weights[target, i] = weight
                 for j in range(i):
-                    reach[j] -= root[i, j] * weight
+                    cross[j] -= root[i, j] * weight

@@ -33,7 +33,7 @@ class Patch:
     margin : float
         Metres.
     sites : ndarray of shape (n_sites,)
-        Ascending. They reach twice the margin beyond the box, and further where they are sparse.
+        Ascending. Up to twice the margin beyond the box, and further where they are sparse.
     """
 
     low: Floats
@@ -53,15 +53,15 @@ def cover(xy: Floats, most_present: int) -> list[Patch]:
     endless = np.full(2, np.inf)
     each = len(xy) / most_present
     # Every patch shares a few sites from all over, and so the broad pattern.
-    far = _spread_out(xy, round(_FAR * each))
+    far = farthest_first(xy, round(_FAR * each), np.full(len(xy), np.inf))
     # A box that runs out of a town finds all its nearest sites there, and none in the country.
-    own_reach = KDTree(xy).query(xy, [round(_NEIGHBOURS * each) + 1])[0][:, 0]
+    own_radius = KDTree(xy).query(xy, [round(_NEIGHBOURS * each) + 1])[0][:, 0]
     patches = []
     for low, high in _halve(xy, -endless, endless, _CORE * each):
         distance = _distance(xy, low, high)
-        reach = max(np.sort(distance)[round(_NEAR * each)], 1.0)
-        sites = np.union1d(np.flatnonzero(distance <= np.maximum(reach, own_reach)), far)
-        patches.append(Patch(low, high, float(reach / 2), sites))
+        radius = max(np.sort(distance)[round(_NEAR * each)], 1.0)
+        sites = np.union1d(np.flatnonzero(distance <= np.maximum(radius, own_radius)), far)
+        patches.append(Patch(low, high, float(radius / 2), sites))
     return patches
 
 
@@ -76,9 +76,9 @@ def _halve(xy: Floats, low: Floats, high: Floats, most: float) -> Iterator[tuple
     yield from _halve(xy[half:], np.where(along, middle, low), high, most)
 
 
-def _spread_out(xy: Floats, count: int) -> Integers:
-    """Choose each next site farthest from those before."""
-    chosen, gap = np.empty(count, dtype=np.intp), np.full(len(xy), np.inf)
+def farthest_first(xy: Floats, count: int, gap: Floats) -> Integers:
+    """Choose each next site farthest from those before, given the sites' `gap` at the start."""
+    chosen = np.empty(count, dtype=np.intp)
     for k in range(count):
         chosen[k] = gap.argmax()
         gap = np.minimum(gap, np.hypot(*(xy - xy[chosen[k]]).T))

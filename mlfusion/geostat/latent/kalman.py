@@ -61,9 +61,8 @@ class KalmanSolver(Solver):
 
     @cached_property
     def _edges(self) -> Integers:
-        return np.append(
-            np.searchsorted(self.system.step, self.system.steps), len(self.system.step)
-        )
+        step = self.system.step
+        return np.append(np.searchsorted(step, self.system.steps), len(step))
 
     @property
     def _start(self) -> Pair:

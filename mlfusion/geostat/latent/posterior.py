@@ -58,9 +58,8 @@ def leave_out(solver: Solver, group: Integers) -> tuple[Floats, Floats]:
     numbers = np.unique(group[group >= 0])
     for number in track(numbers, "Leaving sensors out", len(numbers)):
         rows, parts = np.flatnonzero(group == number), []
-        for tile in np.array_split(
-            rows, min(len(rows) * len(value) // _TILE_ENTRIES + 1, len(rows))
-        ):
+        n_tiles = min(len(rows) * len(value) // _TILE_ENTRIES + 1, len(rows))
+        for tile in np.array_split(rows, n_tiles):
             picks = np.zeros((len(value), len(tile)))
             picks[tile, np.arange(len(tile))] = 1
             parts.append(solver.solve(picks)[rows])
@@ -97,30 +96,29 @@ def simulate(
     distinct = places.take(np.unique(number, return_index=True)[1])
     operator = system.operator(parameters.loading)
     weights, _ = system.locate(parameters, places, platform)
-    data = parameters.noise[system.platform, None] * random.standard_normal(
-        (len(system.step), count)
-    )
+    noise = parameters.noise[system.platform, None]
+    data = noise * random.standard_normal((len(noise), count))
     result = parameters.noise[platform] * random.standard_normal((len(number), count))
     wanted, line = np.unique(places.step, return_inverse=True)
 
     effects = []
     for b, space in enumerate(system.spaces):
-        sd, reach, persistence = (part[b] for part in parameters[:3])
+        sd, range_, persistence = (part[b] for part in parameters[:3])
         seen = _over_steps(operator[:, system.block(b)], system.step, steps)
         asked = _over_steps(weights[:, system.block(b)], places.step, steps)
-        state = _persist(sd * space.draw(reach, random, len(steps) * count), steps, persistence)
+        state = _persist(sd * space.draw(range_, random, len(steps) * count), steps, persistence)
         data += seen @ state.reshape(-1, count)
         result += asked @ state.reshape(-1, count)
         if loading := parameters.loading[platform, b]:
-            rest = space.draw_rest(reach, distinct, random, len(wanted) * count)
+            rest = space.draw_rest(range_, distinct, random, len(wanted) * count)
             result += loading * sd * _persist(rest, wanted, persistence)[line, number]
-        effects.append((space, sd, reach, persistence, seen))
+        effects.append((space, sd, range_, persistence, seen))
 
     solved = solver.solve(system.value[:, None] - data)
-    for b, (space, sd, reach, persistence, seen) in enumerate(effects):
+    for b, (space, sd, range_, persistence, seen) in enumerate(effects):
         decay = persistence ** abs(wanted[:, None] - steps)
         pulled = (decay @ (seen.T @ solved).reshape(len(steps), -1)).reshape(-1, space.size, count)
-        state = space.times(reach, np.hstack(list(pulled))).reshape(space.size, -1, count)
+        state = space.times(range_, np.hstack(list(pulled))).reshape(space.size, -1, count)
         asked = _over_steps(weights[:, system.block(b)], places.step, wanted)
         result += sd**2 * (asked @ state.transpose(1, 0, 2).reshape(-1, count))
     return result

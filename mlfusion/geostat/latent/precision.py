@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.geostat.banded import BandedCholesky, inverse_root
-from mlfusion.geostat.latent.fields import MeshField
+from mlfusion.geostat.latent.spaces import MeshField
 from mlfusion.geostat.latent.system import Parameters, Solver, System
 
 # Unknowns times bandwidth. The factor and the inverse take 32 bytes for each.
@@ -109,9 +109,8 @@ class SparseSolver(Solver):
 
     @cached_property
     def _operator(self) -> sparse.csr_array:
-        return self._unknowns.spread(
-            self.system.operator(self.parameters.loading), self.system.step
-        )
+        operator = self.system.operator(self.parameters.loading)
+        return self._unknowns.spread(operator, self.system.step)
 
     @property
     def _noise(self) -> Floats:
@@ -203,18 +202,18 @@ class SparseSolver(Solver):
         by_noise = (squares / self._noise - 1) / np.sqrt(self._noise)
         np.add.at(result.noise, system.platform, by_noise)
         for b, space in enumerate(system.spaces):
-            reach, in_time = self.parameters.range[b], self._in_time(b)
+            range_, in_time = self.parameters.range[b], self._in_time(b)
             count = space.size * len(in_time)
             result.sd[b] = (expected(self._priors[b]) - count) / self.parameters.sd[b]
             # The prior's own derivatives are cheap, so central differences do for them.
-            more, less = reach * (1 + _NUDGE), reach * (1 - _NUDGE)
+            more, less = range_ * (1 + _NUDGE), range_ * (1 - _NUDGE)
             change = self._embed(b, in_time, space.precision(more) - space.precision(less))
             log_det = len(in_time) * (space.log_det(more) - space.log_det(less))
             result.range[b] = (log_det - expected(change)) / (2 * (more - less))
             if not system.persistent[b]:
                 slope = (self._in_time(b, _NUDGE) - self._in_time(b, -_NUDGE)) / (2 * _NUDGE)
                 log_det = space.size * np.trace(np.linalg.solve(in_time, slope))
-                change = self._embed(b, slope, space.precision(reach))
+                change = self._embed(b, slope, space.precision(range_))
                 result.persistence[b] = (log_det - expected(change)) / 2
             alone = np.zeros_like(self.parameters.loading)
             alone[:, b] = 1

@@ -1,4 +1,7 @@
-"""Vecchia's likelihood of observed measurements, with the mean's coefficients profiled out."""
+"""Vecchia's (1988) likelihood: a product of small regressions of measurements on neighbours.
+
+The mean's coefficients are profiled out.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +15,183 @@ from scipy import sparse
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.core.runtime.progress import reporting
-from mlfusion.geostat.vecchia.conditionals import Conditionals, blocks_of, last_entries
-from mlfusion.geostat.vecchia.measurements import Measurements
+from mlfusion.geostat.covariance.kernels import compiled
+from mlfusion.geostat.vecchia.measurements import Measurements, PairCovariances
 from mlfusion.geostat.vecchia.mixture import Mixture
-from mlfusion.geostat.vecchia.pairs import PairCovariances
-from mlfusion.geostat.vecchia.tree import Tree
+from mlfusion.geostat.vecchia.ordering import Tree
 
+# Pairs in one block, counted with their repeats.
+_BLOCK_PAIRS = 1_000_000
+# As a share of its variance, the least that a measurement adds to those before it.
+_JITTER = 1e-10
 # Slopes and offsets, all standardised, have normal priors with a deviation of ten.
 COEFFICIENT_PRECISION = 0.01
 _INFORMATIVE = 256
+
+
+class Conditionals:
+    """A block of terms that lie close together, and so share most pairs of measurements.
+
+    Each distinct pair's covariance is computed once, which matters for pixels with many nodes.
+
+    Parameters
+    ----------
+    members : ndarray of shape (n, m + 1)
+        Each term's neighbours, after any -1, and last its own measurement.
+    """
+
+    def __init__(self, members: Integers) -> None:
+        self.members = np.ascontiguousarray(members, dtype=np.int32)
+        self.pair, self.first, self.second = _distinct_pairs(self.members)
+
+    def factor(
+        self, covariances: PairCovariances, n_columns: int, nugget: Floats | None = None
+    ) -> sparse.csr_array:
+        """Return each term's row of the inverse Cholesky factor.
+
+        That is ``(own - weights @ neighbours) / sd``, so a row's last entry is ``1 / sd``. A
+        `nugget` raises each measurement's variance by that share.
+        """
+        values, _ = covariances(self.first, self.second)
+        if nugget is not None:
+            values *= 1 + nugget[self.first] * (self.first == self.second)
+        rows, given = _factor(self.members, self.pair, values), self.members >= 0
+        parts = rows[given], self.members[given], np.append(0, given.sum(axis=1).cumsum())
+        return sparse.csr_array(parts, shape=(len(rows), n_columns))
+
+    def score(
+        self, covariances: PairCovariances, residual: Floats, weight: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the gradient of minus the log-likelihood, and Fisher's information.
+
+        The latter is summed with a `weight` for each measurement's term, and skips those of 0.
+        """
+        values, slopes = covariances(self.first, self.second)
+        return _score(self.members, self.pair, values, slopes, residual, weight)
+
+
+def blocks_of(members: Integers) -> list[Integers]:
+    """Cut the members of terms, in their order, into blocks of bounded memory."""
+    n_pairs = members.size * (members.shape[1] + 1) // 2
+    return np.array_split(members, min(-(-n_pairs // _BLOCK_PAIRS), len(members)))
+
+
+def last_entries(factor: sparse.csr_array) -> Floats:
+    """Return one over each term's conditional standard deviation."""
+    return factor.data[factor.indptr[1:] - 1]
+
+
+@compiled
+def _distinct_pairs(members: Integers) -> tuple[Integers, Integers, Integers]:
+    """Number the pairs in each term's lower triangle, which is stored by rows.
+
+    A measurement's pairs with lower-numbered ones are found together, so no hashing is needed.
+    """
+    n, width = members.shape
+    pair = np.zeros((n, width * (width + 1) // 2), dtype=np.uint32)
+    first, second, count = np.empty(pair.size, np.int32), np.empty(pair.size, np.int32), 0
+    size = members.max() + 1
+    seen_by, number = np.full(size, -1, np.int32), np.empty(size, np.int32)
+    skipped = (members < 0).sum(axis=1)
+    for entry in np.argsort(members.ravel()):
+        term, own = entry // width, members[entry // width, entry % width]
+        a = entry % width - skipped[term]
+        for b in range((width - skipped[term]) * (own >= 0)):
+            other = members[term, skipped[term] + b]
+            if other <= own:
+                if seen_by[other] != own:
+                    seen_by[other], number[other] = own, count
+                    first[count], second[count] = own, other
+                    count += 1
+                pair[term, max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] = number[other]
+    return pair, first[:count].copy(), second[:count].copy()
+
+
+@compiled
+def _regress(pair: Integers, values: Floats, size: int, lower: Floats, row: Floats) -> None:
+    """Fill `lower` with a term's Cholesky factor, and `row` with the last row of its inverse.
+
+    The diagonal of `lower` holds reciprocals.
+    """
+    for a in range(size):
+        own = a * (a + 1) // 2
+        for b in range(a + 1):
+            total = values[pair[own + b]]
+            for k in range(b):
+                total -= lower[a, k] * lower[b, k]
+            if b < a:
+                lower[a, b] = total * lower[b, b]
+            else:
+                lower[a, a] = max(total, _JITTER * values[pair[own + a]], 1e-30) ** -0.5
+        row[a] = a == size - 1
+    for a in range(size - 1, -1, -1):
+        row[a] = entry = row[a] * lower[a, a]
+        for k in range(a):
+            row[k] -= entry * lower[a, k]
+
+
+@compiled
+def _factor(members: Integers, pair: Integers, values: Floats) -> Floats:
+    width = members.shape[1]
+    rows, lower = np.zeros(members.shape), np.empty((width, width))
+    for term in range(len(members)):
+        size = np.sum(members[term] >= 0)
+        _regress(pair[term], values, size, lower, rows[term, width - size :])
+    return rows
+
+
+@compiled
+def _score(
+    members: Integers,
+    pair: Integers,
+    values: Floats,
+    slopes: Floats,
+    residual: Floats,
+    weight: Floats,
+) -> tuple[Floats, Floats]:
+    width, n_free = members.shape[1], slopes.shape[1]
+    by_pair, information = np.zeros(len(values)), np.zeros((n_free, n_free))
+    lower, row, white = np.empty((width, width)), np.empty(width), np.empty(width)
+    for term in range(len(members)):
+        size = np.sum(members[term] >= 0)
+        _regress(pair[term], values, size, lower, row)
+        for a in range(size):
+            total = residual[members[term, width - size + a]]
+            for k in range(a):
+                total -= lower[a, k] * white[k]
+            white[a] = total * lower[a, a]
+        # The term's derivative by its covariances is the symmetric part of `row` times `white`.
+        last = white[size - 1]
+        for a in range(size - 1, -1, -1):
+            entry = white[a] * lower[a, a]
+            for k in range(a):
+                white[k] -= entry * lower[a, k]
+            white[a] = row[a] * (1 + last**2) / 2 - last * entry
+        for a in range(size):
+            own = a * (a + 1) // 2
+            for b in range(a):
+                by_pair[pair[term, own + b]] += row[a] * white[b] + row[b] * white[a]
+            by_pair[pair[term, own + a]] += row[a] * white[a]
+        if weight[members[term, -1]]:
+            information += weight[members[term, -1]] * _inform(pair[term], slopes, size, lower, row)
+    return by_pair @ slopes, information
+
+
+@compiled
+def _inform(pair: Integers, slopes: Floats, size: int, lower: Floats, row: Floats) -> Floats:
+    """One term's information. Each parameter needs only ``inv(L) dA row`` (Guinness 2021)."""
+    turned = np.zeros((size, slopes.shape[1]))
+    for a in range(size):
+        for b in range(size):
+            at = pair[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)]
+            for q in range(slopes.shape[1]):
+                turned[a, q] += slopes[at, q] * row[b]
+        for b in range(a):
+            for q in range(slopes.shape[1]):
+                turned[a, q] -= lower[a, b] * turned[b, q]
+        turned[a] *= lower[a, a]
+    turned[size - 1] *= np.sqrt(0.5)
+    return turned.T @ turned
 
 
 @dataclass(frozen=True)
@@ -94,9 +265,8 @@ class Likelihood:
         penalty = COEFFICIENT_PRECISION * np.eye(columns.shape[1])
         covariance = np.linalg.pinv(columns.T @ columns + penalty, hermitian=True)
         coefficients = covariance @ (columns.T @ white)
-        misfit = (
-            np.sum((white - columns @ coefficients) ** 2) + coefficients @ penalty @ coefficients
-        )
+        misfit = np.sum((white - columns @ coefficients) ** 2)
+        misfit += coefficients @ penalty @ coefficients
         return Estimate(mixture, coefficients, covariance, float(normaliser + misfit / 2)), factor
 
     def score(
@@ -111,9 +281,7 @@ class Likelihood:
             lambda block: block.score(covariances, residual, self.weight), self.blocks
         )
         more = (0, columns.shape[1])
-        gradient, information = (
-            np.pad(np.sum(part, axis=0), more) for part in zip(*parts, strict=True)
-        )
+        gradient, information = (np.pad(np.sum(p, axis=0), more) for p in zip(*parts, strict=True))
 
         # A gain also scales the mean.
         platform = mixture.like(np.arange(len(mixture.vector), dtype=float)).gain

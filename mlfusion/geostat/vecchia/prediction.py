@@ -11,12 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.geostat.vecchia.conditionals import Conditionals, blocks_of, last_entries
-from mlfusion.geostat.vecchia.likelihood import Estimate
-from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements
-from mlfusion.geostat.vecchia.ordering import rank_observations
-from mlfusion.geostat.vecchia.pairs import LEAST_NOISE, PairCovariances
-from mlfusion.geostat.vecchia.tree import Tree
+from mlfusion.geostat.vecchia.likelihood import Conditionals, Estimate, blocks_of, last_entries
+from mlfusion.geostat.vecchia.measurements import LEAST_NOISE, TRUTH, Measurements, PairCovariances
+from mlfusion.geostat.vecchia.ordering import Tree, rank_observations
 
 # Each coarser round of neighbours draws on this share of the one before.
 _THINNING = 0.25
@@ -75,9 +72,8 @@ class Predictor:
             deviation = 1 / last_entries(factor)
             unseen = deviation[:, None] * (factor @ both.columns(estimate.mixture.gains))
             result[0, k, order] = unseen @ estimate.coefficients - deviation * (factor @ value)
-            result[1, k, order] = deviation**2 + ((unseen @ estimate.covariance) * unseen).sum(
-                axis=1
-            )
+            doubt = ((unseen @ estimate.covariance) * unseen).sum(axis=1)
+            result[1, k, order] = deviation**2 + doubt
         return result
 
     def simulate(
@@ -92,9 +88,8 @@ class Predictor:
         tree, both = Tree.of(places), Measurements.join([self.observed, targets])
         order, most = tree.order, np.array([min(self.n_neighbors, len(rank))])
         earlier = tree.earlier(rank, places[order], rank[order, None], most)
-        neighbours = np.hstack(
-            [self._neighbours(places[order]), np.where(earlier < 0, -1, n + earlier)]
-        )
+        earlier = np.where(earlier < 0, -1, n + earlier)
+        neighbours = np.hstack([self._neighbours(places[order]), earlier])
         members = np.column_stack([np.sort(neighbours, axis=1), n + order])
         # The truth has no noise, but here its values are conditioned on.
         nugget = LEAST_NOISE * (both.platform == TRUTH)

@@ -18,7 +18,7 @@ from mlfusion.models.kriging.regressor import KrigingRegressor
 _TILE_NODES = 200_000
 _SAMPLED_STEPS = 31  # of a longer window, for the mean of the covariates
 _NODES_PER_SIDE = 10, 20, 40
-_SETTLED = 0.02  # the change in an area's variance, as a share, that is not worth more nodes
+_CONVERGED = 0.02  # the change in an area's variance, as a share, that is not worth more nodes
 
 
 def resolve_nodes(model: KrigingRegressor, cover: Callable[[int], Footprints]) -> int:
@@ -28,7 +28,7 @@ def resolve_nodes(model: KrigingRegressor, cover: Callable[[int], Footprints]) -
         blocks = BlockKriging(model.record_, model.covariance_, cover(per_side))
         # What the area shares with a far place is no part of what the nodes must resolve.
         variance = blocks.own_variance(1)[0] - model.covariance_(1e12, 0)
-        if abs(variance - previous) <= _SETTLED * variance:
+        if abs(variance - previous) <= _CONVERGED * variance:
             return per_side // 2
         previous = variance
     return per_side

@@ -16,13 +16,10 @@ from mlfusion.core.arrays import Floats
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError, NumericalWarning
 from mlfusion.features import Categories
-from mlfusion.geostat.covariance.parameters import CovarianceFit, Parameters
-from mlfusion.geostat.covariance.reml import fit_reml
-from mlfusion.geostat.covariance.spacetime import SpaceTimeCovariance
-from mlfusion.geostat.covariance.stationary import Covariance
-from mlfusion.geostat.kriging.dense import GlobalKriging
+from mlfusion.geostat.covariance.fitting import CovarianceFit, Parameters, fit_reml
+from mlfusion.geostat.covariance.stationary import Covariance, SpaceTimeCovariance
+from mlfusion.geostat.kriging.dense import GlobalKriging, Slopes, sampled_gram
 from mlfusion.geostat.kriging.local import LocalKriging, Neighbours
-from mlfusion.geostat.kriging.slopes import Slopes, sampled_gram
 from mlfusion.geostat.record import Record
 from mlfusion.geostat.scaling import Standardiser
 from mlfusion.geostat.twoway import fill_by_backfitting

@@ -15,9 +15,13 @@ from threadpoolctl import threadpool_limits
 from mlfusion.core.data.frame import Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError, NumericalWarning
-from mlfusion.geostat.covariance.parameters import CovarianceFit, Parameters
-from mlfusion.geostat.covariance.reml import fit_reml
-from mlfusion.geostat.covariance.variogram import bin_pairs, fit_wls
+from mlfusion.geostat.covariance.fitting import (
+    CovarianceFit,
+    Parameters,
+    bin_pairs,
+    fit_reml,
+    fit_wls,
+)
 from mlfusion.geostat.record import Record
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.kriging.regressor import Drift

@@ -20,20 +20,33 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError, NumericalWarning
 from mlfusion.core.settings import check_count
 from mlfusion.geostat.latent import posterior
-from mlfusion.geostat.latent.dense import DenseSolver
-from mlfusion.geostat.latent.fields import ExactField, MeshField, ProjectedField
+from mlfusion.geostat.latent.hyperparameters import choose_windows, fit_laplace
 from mlfusion.geostat.latent.kalman import KalmanSolver
-from mlfusion.geostat.latent.laplace import choose_windows, fit_laplace
 from mlfusion.geostat.latent.precision import SparseSolver
-from mlfusion.geostat.latent.spaces import Offsets, Places, Space
-from mlfusion.geostat.latent.system import Solver, System
+from mlfusion.geostat.latent.spaces import (
+    ExactField,
+    MeshField,
+    Offsets,
+    Places,
+    ProjectedField,
+    Space,
+)
+from mlfusion.geostat.latent.system import DenseSolver, Solver, System
 from mlfusion.geostat.mesh import Mesh
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.scaling import Scale
 from mlfusion.models.applicability import has_enough_sensors
 from mlfusion.models.base import Interval
-from mlfusion.models.latent.layout import FIELD, FieldMaker, Layout, Recipe, checked_priors, gather
-from mlfusion.models.latent.tables import left_out_table, parameter_table
+from mlfusion.models.latent.layout import (
+    FIELD,
+    FieldMaker,
+    Layout,
+    Recipe,
+    checked_priors,
+    gather,
+    left_out_table,
+    parameter_table,
+)
 from mlfusion.models.observations.effects import gap_variance
 from mlfusion.models.observations.model import FieldModel
 from mlfusion.models.observations.sources import Nearest, Source, sensor_support, source_of

@@ -27,18 +27,18 @@ from mlfusion.core.raster.grid import Grid
 from mlfusion.core.settings import as_names, check_count
 from mlfusion.geostat.mcmc import Chains, check_lengths, run_chains, warn_unless_converged
 from mlfusion.geostat.observation import Footprints
-from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood
-from mlfusion.geostat.vecchia.measurements import Measurements
-from mlfusion.geostat.vecchia.ordering import ORDERINGS
-from mlfusion.geostat.vecchia.prediction import Predictor
-from mlfusion.geostat.vecchia.sampling import metropolis
-from mlfusion.geostat.vecchia.scoring import (
+from mlfusion.geostat.vecchia.fitting import (
     MOST_COMPONENTS,
     choose,
     family_of,
     likelihoods,
     maximise,
+    metropolis,
 )
+from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood
+from mlfusion.geostat.vecchia.measurements import Measurements
+from mlfusion.geostat.vecchia.ordering import ORDERINGS
+from mlfusion.geostat.vecchia.prediction import Predictor
 from mlfusion.io.maps.lattice import Lattice, lattice_around
 from mlfusion.models.applicability import has_enough_sensors
 from mlfusion.models.base import Interval

@@ -4,24 +4,13 @@ from __future__ import annotations
 
 from mlfusion import models
 from mlfusion.geostat import mesh, observation, record, scaling
-from mlfusion.geostat.downscaling.bases import Basis, Curves
 from mlfusion.geostat.downscaling.fields import Space
 from mlfusion.geostat.downscaling.posterior import Posterior, Scaling
+from mlfusion.geostat.downscaling.series import Basis, Curves
 from mlfusion.geostat.kriging import dense as dense_kriging
 from mlfusion.geostat.kriging import local as local_kriging
-from mlfusion.geostat.kriging import slopes
-from mlfusion.geostat.latent import (
-    dense,
-    fields,
-    kalman,
-    laplace,
-    precision,
-    priors,
-    spaces,
-    system,
-)
-from mlfusion.geostat.vecchia import likelihood, measurements, mixture, prediction, scoring
-from mlfusion.geostat.vecchia.priors import Prior
+from mlfusion.geostat.latent import hyperparameters, kalman, precision, spaces, system
+from mlfusion.geostat.vecchia import fitting, likelihood, measurements, mixture, prediction
 from mlfusion.models import applicability as support
 from mlfusion.models.kriging.regressor import Drift
 from mlfusion.models.latent import layout
@@ -40,7 +29,7 @@ CLASSES: dict[str, type] = {
     "space-time covariance": models.SpaceTimeCovariance,
     "covariance fit": models.CovarianceFit,
     "drift": Drift,
-    "slopes": slopes.Slopes,
+    "slopes": dense_kriging.Slopes,
     "kriging record": record.Record,
     "neighbours": local_kriging.Neighbours,
     "local kriging": local_kriging.LocalKriging,
@@ -53,18 +42,18 @@ CLASSES: dict[str, type] = {
     "nearest": sources.Nearest,
     "latent system": system.System,
     "latent parameters": system.Parameters,
-    "hyperparameter": priors.Hyperparameter,
-    "hyperparameters": priors.Hyperparameters,
-    "laplace": laplace.Laplace,
-    "dense solver": dense.DenseSolver,
+    "hyperparameter": hyperparameters.Hyperparameter,
+    "hyperparameters": hyperparameters.Hyperparameters,
+    "laplace": hyperparameters.Laplace,
+    "dense solver": system.DenseSolver,
     "kalman solver": kalman.KalmanSolver,
     "sparse solver": precision.SparseSolver,
     "shared space": spaces.Shared,
     "slopes space": spaces.Slopes,
     "offsets space": spaces.Offsets,
-    "exact field": fields.ExactField,
-    "mesh field": fields.MeshField,
-    "projected field": fields.ProjectedField,
+    "exact field": spaces.ExactField,
+    "mesh field": spaces.MeshField,
+    "projected field": spaces.ProjectedField,
     "footprints": observation.Footprints,
     "mesh": mesh.Mesh,
     # Mixtures seen by several platforms
@@ -72,9 +61,9 @@ CLASSES: dict[str, type] = {
     "view": platforms.View,
     "measurements": measurements.Measurements,
     "mixture": mixture.Mixture,
-    "mixture prior": Prior,
+    "mixture prior": mixture.Prior,
     "mixture estimate": likelihood.Estimate,
-    "mixture fit": scoring.Fit,
+    "mixture fit": fitting.Fit,
     "vecchia predictor": prediction.Predictor,
     "chains": models.Chains,
     # Downscaling

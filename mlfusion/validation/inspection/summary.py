@@ -16,7 +16,7 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.runtime.progress import track
 from mlfusion.features.grids import check_overlap
-from mlfusion.geostat.covariance.parameters import CovarianceFit
+from mlfusion.geostat.covariance.fitting import CovarianceFit
 from mlfusion.models.kriging.variogram import Variogram, estimate_variogram
 from mlfusion.validation.inspection import series
 from mlfusion.validation.inspection.network import Network, correlation, median

@@ -11,7 +11,7 @@ import pandas as pd
 from mlfusion.core.arrays import Integers
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
-from mlfusion.geostat.covariance.spacetime import SpaceTimeCovariance
+from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.models.kriging.regressor import KrigingRegressor
 

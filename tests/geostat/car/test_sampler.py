@@ -8,10 +8,9 @@ from scipy import stats
 
 from mlfusion.geostat.car import sweeps
 from mlfusion.geostat.car.lattice import PRIOR_SCALE, SLOPE_VARIANCE, Lattice, Layer
-from mlfusion.geostat.car.model import GAIN, Model, coarse_line
+from mlfusion.geostat.car.model import GAIN, Model, Scene, coarse_line
 from mlfusion.geostat.car.moves import Moves
 from mlfusion.geostat.car.sampler import sample
-from mlfusion.geostat.car.scene import Scene
 
 
 def dense_precision(lattice):
@@ -56,11 +55,11 @@ def test_draws_of_slope_and_field_match_dense_conditioning():
 
 def test_draws_of_the_two_variances_match_quadrature():
     random, layer = np.random.default_rng(0), Layer(Lattice((5, 6)), [])
-    modes, pair, draws = random.normal(size=30) * np.sqrt(0.1 + layer.reach), (1.0, 1.0), []
+    modes, pair, draws = random.normal(size=30) * np.sqrt(0.1 + layer.spectrum), (1.0, 1.0), []
     for _ in range(4000):
         draws.append(pair := layer.draw_variances(modes, np.zeros(0), *pair, random))
     logs = np.array(np.meshgrid(*[np.linspace(-9, 4, 120)] * 2))
-    spread = np.sqrt(np.exp(logs[0])[..., None] + np.exp(logs[1])[..., None] * layer.reach[1:])
+    spread = np.sqrt(np.exp(logs[0])[..., None] + np.exp(logs[1])[..., None] * layer.spectrum[1:])
     density = stats.norm.logpdf(modes[1:], 0, spread).sum(axis=-1)
     weight = np.exp(density - (logs + PRIOR_SCALE / np.exp(logs)).sum(axis=0))
     expected = (logs * weight).sum(axis=(1, 2)) / weight.sum()

@@ -7,14 +7,11 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
-from mlfusion.geostat.downscaling.bases import Basis, Curves
 from mlfusion.geostat.downscaling.fields import Space
-from mlfusion.geostat.downscaling.fitting import fit_downscaler
-from mlfusion.geostat.downscaling.posterior import Posterior, Scaling
-from mlfusion.geostat.downscaling.residuals import ResidualChecks
+from mlfusion.geostat.downscaling.fitting import DownscalingSettings, fit_downscaler
+from mlfusion.geostat.downscaling.posterior import Posterior, ResidualChecks, Scaling
 from mlfusion.geostat.downscaling.sampler import RATE, SHAPE, Data, Sampler
-from mlfusion.geostat.downscaling.series import Series, Sums
-from mlfusion.geostat.downscaling.settings import DownscalingSettings
+from mlfusion.geostat.downscaling.series import Basis, Curves, Series, Sums
 from mlfusion.report import plot_residuals
 
 FLAT, ONE_BAND, DECAY = Curves(1, 0, 0), (np.zeros(1), np.zeros(1)), 0.002

@@ -7,13 +7,11 @@ import pytest
 from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
-from mlfusion.geostat.covariance.parameters import Parameters
-from mlfusion.geostat.covariance.reml import RestrictedLikelihood
+from mlfusion.geostat.covariance.fitting import Parameters, RestrictedLikelihood
 from mlfusion.geostat.kriging import block as block_kriging
 from mlfusion.geostat.kriging.block import BlockKriging
-from mlfusion.geostat.kriging.dense import GlobalKriging
+from mlfusion.geostat.kriging.dense import GlobalKriging, Slopes
 from mlfusion.geostat.kriging.local import LocalKriging, Neighbours
-from mlfusion.geostat.kriging.slopes import Slopes
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.record import Record
 from mlfusion.models import Covariance, SpaceTimeCovariance

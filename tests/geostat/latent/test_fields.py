@@ -6,10 +6,9 @@ from scipy import sparse
 from scipy.integrate import quad
 
 from mlfusion.geostat.banded import BandedCholesky
-from mlfusion.geostat.latent.fields import ExactField, MeshField, ProjectedField
-from mlfusion.geostat.latent.laplace import Laplace
+from mlfusion.geostat.latent.hyperparameters import Hyperparameter, Laplace
 from mlfusion.geostat.latent.precision import time_precision
-from mlfusion.geostat.latent.priors import Hyperparameter
+from mlfusion.geostat.latent.spaces import ExactField, MeshField, ProjectedField
 from mlfusion.geostat.mesh import Mesh
 from mlfusion.geostat.observation import Footprints
 from mlfusion.models import Covariance

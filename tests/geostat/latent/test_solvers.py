@@ -8,12 +8,18 @@ from scipy import sparse
 from scipy.stats import multivariate_normal, norm
 
 from mlfusion.geostat.latent import kalman, posterior, precision
-from mlfusion.geostat.latent.dense import DenseSolver
-from mlfusion.geostat.latent.fields import ExactField, MeshField, ProjectedField
 from mlfusion.geostat.latent.kalman import KalmanSolver
 from mlfusion.geostat.latent.precision import SparseSolver
-from mlfusion.geostat.latent.spaces import Offsets, Places, Shared, Slopes
-from mlfusion.geostat.latent.system import Parameters, System
+from mlfusion.geostat.latent.spaces import (
+    ExactField,
+    MeshField,
+    Offsets,
+    Places,
+    ProjectedField,
+    Shared,
+    Slopes,
+)
+from mlfusion.geostat.latent.system import DenseSolver, Parameters, System
 from mlfusion.geostat.mesh import Mesh
 from mlfusion.geostat.observation import Footprints
 

@@ -7,17 +7,17 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from mlfusion.geostat.observation import Footprints
-from mlfusion.geostat.vecchia.conditionals import last_entries
-from mlfusion.geostat.vecchia.likelihood import COEFFICIENT_PRECISION, Estimate, Likelihood
-from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements
-from mlfusion.geostat.vecchia.mixture import Mixture
-from mlfusion.geostat.vecchia.ordering import ORDERINGS, rank_observations
-from mlfusion.geostat.vecchia.pairs import PairCovariances
+from mlfusion.geostat.vecchia.fitting import maximise, metropolis
+from mlfusion.geostat.vecchia.likelihood import (
+    COEFFICIENT_PRECISION,
+    Estimate,
+    Likelihood,
+    last_entries,
+)
+from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements, PairCovariances
+from mlfusion.geostat.vecchia.mixture import Family, Mixture
+from mlfusion.geostat.vecchia.ordering import ORDERINGS, Tree, rank_observations
 from mlfusion.geostat.vecchia.prediction import Predictor
-from mlfusion.geostat.vecchia.priors import Family
-from mlfusion.geostat.vecchia.sampling import metropolis
-from mlfusion.geostat.vecchia.scoring import maximise
-from mlfusion.geostat.vecchia.tree import Tree
 from mlfusion.models import Covariance
 
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])

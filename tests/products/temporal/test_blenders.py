@@ -9,7 +9,7 @@ from sklearn.base import clone
 from mlfusion import DataWarning, InputError, write_grid
 from mlfusion.datasets.season import Season
 from mlfusion.products import ESTARFM, STARFM, DynamicESTARFM
-from mlfusion.products.temporal import window
+from mlfusion.products.temporal import base
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:There are too few fine images", "ignore:.* of the fine cells lie outside"
@@ -159,7 +159,7 @@ def test_threads_clones_and_pickles_change_nothing(method, cloudy, monkeypatch):
     blender = method(n_jobs=1, window=11)
     expected = blender.fit(cloudy.fine, cloudy.coarse).predict("2022-05-10")
     assert pickle.loads(pickle.dumps(blender)).predict("2022-05-10").identical(expected)
-    monkeypatch.setattr(window, "_BATCH", 300)
+    monkeypatch.setattr(base, "_BATCH", 300)
     other = clone(blender).set_params(n_jobs=2).fit(cloudy.fine, cloudy.coarse)
     assert other.predict("2022-05-10").identical(expected)
 

@@ -7,8 +7,7 @@ from scipy.spatial.distance import cdist
 from mlfusion import NumericalWarning
 from mlfusion.models import Covariance
 from mlfusion.products.temporal import kalman
-from mlfusion.products.temporal.fitting import fit_drift, fit_walk
-from mlfusion.products.temporal.kalman import Smoother, Walk
+from mlfusion.products.temporal.kalman import Smoother, Walk, fit_drift, fit_walk
 
 DAYS = np.array([0.0, 5, 8, 20])
 

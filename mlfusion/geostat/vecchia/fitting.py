@@ -1,8 +1,11 @@
-"""Maximise the likelihood by Fisher scoring, and choose among mixtures by BIC on a sample."""
+"""Fit a mixture by Fisher scoring, choose among mixtures by BIC, and sample by Metropolis.
+
+The sampler is adaptive, and has the coefficients integrated out.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -11,12 +14,12 @@ from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.runtime.progress import track
+from mlfusion.geostat.mcmc import Draw
 from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood
 from mlfusion.geostat.vecchia.measurements import Measurements
-from mlfusion.geostat.vecchia.mixture import Mixture
+from mlfusion.geostat.vecchia.mixture import Family, Mixture, Prior, grown
 from mlfusion.geostat.vecchia.ordering import rank_observations
 from mlfusion.geostat.vecchia.prediction import Predictor
-from mlfusion.geostat.vecchia.priors import Family, Prior, grown
 
 MOST_COMPONENTS = 4
 _MOST_STEPS = 100
@@ -28,6 +31,10 @@ _SEARCH_TERMS = 8000
 _FEWEST_SEARCH_TERMS = 2000
 # The share of them that is taken from the start of the ordering, which sees the long ranges.
 _EARLY = 0.15
+_FREEDOM = 6  # of the Student proposal
+_ADAPT_EVERY = 50
+# The normal approximation at the mode counts as this many states for each parameter.
+_TRUST = 10
 
 
 class Fit(NamedTuple):
@@ -106,7 +113,7 @@ def choose(
 ) -> tuple[Fit, list[Candidate]]:
     """Grow a mixture a component at a time, and return the best with all that were tried.
 
-    What is None is chosen by BIC, as is whether traits drive the weights if `n_components` is.
+    What is None is chosen by BIC, as is whether covariates drive the weights if `n_components` is.
     """
     tried: list[Candidate] = []
 
@@ -145,19 +152,16 @@ def family_of(
         gain[number] = _direction(predictor, number, is_unbiased[observed.platform])
     is_series = bool(np.ptp(observed.step))
     has_offsets = is_series and len(np.unique(groups)) < len(groups)
-    n_static = observed.static.shape[1]
-    return Family(
-        observed.footprints.diameter, is_series, has_offsets, n_static, gain, has_gain, smoothness
-    )
+    diameter, n_static = observed.footprints.diameter, observed.static.shape[1]
+    return Family(diameter, is_series, has_offsets, n_static, gain, has_gain, smoothness)
 
 
 def _direction(predictor: Predictor, number: int, trusted: Mask) -> float:
     """Say whether a platform rises or falls with the field: a search cannot cross zero gain."""
     places, own = predictor.observed.places(predictor.pace), predictor.observed.platform == number
     nearest = KDTree(places[own]).query(places[trusted])[1]
-    return (
-        -1.0 if np.cov(predictor.value[own][nearest], predictor.value[trusted])[0, 1] < 0 else 1.0
-    )
+    covariance = np.cov(predictor.value[own][nearest], predictor.value[trusted])[0, 1]
+    return -1.0 if covariance < 0 else 1.0
 
 
 def likelihoods(
@@ -187,3 +191,52 @@ def _sample(observed: Measurements, rank: Integers, random: np.random.Generator)
         chosen += [own[:early], random.choice(own[early:], size - early, replace=False)]
         budget -= size
     return np.concatenate(chosen)
+
+
+def metropolis(
+    likelihood: Likelihood, fit: Fit, warmup: int, random: np.random.Generator
+) -> Iterator[Draw]:
+    """Yield the states of one chain: the mixture's ``vector``, and ``coefficients``.
+
+    A random walk (Haario, Saksman and Tamminen 2001) takes turns with independent draws from a
+    Student distribution. Both start from the information at the mode, and learn from the chain's
+    past states during the `warmup` alone. The chain starts well away from the mode.
+    """
+    prior, (low, high), size = fit.prior, fit.prior.limits, len(fit.prior.free)
+    centre = mode = fit.estimate.mixture.vector[prior.free]
+    at_mode = np.linalg.inv(fit.information)[:size, :size]
+    root = np.linalg.cholesky(at_mode)
+
+    def weigh(values: Floats) -> tuple[Estimate, float]:
+        estimate, _ = likelihood.estimate(prior.at(values))
+        volume = np.linalg.slogdet(estimate.covariance)[1] / 2
+        return estimate, volume - estimate.cost - prior.cost(estimate.mixture)
+
+    def student(values: Floats) -> float:
+        distance = np.sum(np.linalg.solve(root, values - centre) ** 2)
+        return -(_FREEDOM + size) / 2 * np.log1p(distance / _FREEDOM)
+
+    values = (mode + 1.5 * root @ random.standard_normal(size)).clip(low, high)
+    estimate, density = weigh(values)
+    past: list[Floats] = []
+    while True:
+        for is_walk in (True, False):
+            shift = root @ random.standard_normal(size)
+            if is_walk:
+                proposed, balance = values + 2.38 / np.sqrt(size) * shift, 0.0
+            else:
+                proposed = centre + shift / np.sqrt(random.chisquare(_FREEDOM) / _FREEDOM)
+                balance = student(values) - student(proposed)
+            if (low <= proposed).all() and (proposed <= high).all():
+                trial = weigh(proposed)
+                if np.log(random.random()) < trial[1] - density + balance:
+                    values, (estimate, density) = proposed, trial
+        if len(past) < warmup:
+            past.append(values)
+            if len(past) % _ADAPT_EVERY == 0:
+                recent = np.array(past[len(past) // 4 :])
+                share = len(recent) / (len(recent) + _TRUST * size)
+                centre = mode + share * (recent.mean(axis=0) - mode)
+                root = np.linalg.cholesky(at_mode + share * (np.cov(recent.T) - at_mode))
+        coefficients = random.multivariate_normal(estimate.coefficients, estimate.covariance)
+        yield {"vector": estimate.mixture.vector, "coefficients": coefficients}
