@@ -129,7 +129,8 @@ def picture() -> None:
     figure.savefig("docs/images/downscaling.png", dpi=90)
 
 
-if __name__ == "__main__":
+def main() -> None:
+    """Run what the arguments ask for."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["accuracy", "speed", "catchment", "picture"])
     parser.add_argument("--replicates", type=int, default=10)
@@ -139,3 +140,7 @@ if __name__ == "__main__":
         accuracy(options.replicates, options.iterations)
     else:
         {"speed": speed, "catchment": catchment, "picture": picture}[options.study]()
+
+
+if __name__ == "__main__":
+    main()

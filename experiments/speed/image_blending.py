@@ -120,7 +120,8 @@ def picture() -> None:
     figure.savefig(PICTURE, dpi=85)
 
 
-if __name__ == "__main__":
+def main() -> None:
+    """Run what the arguments ask for."""
     parser = argparse.ArgumentParser(description=__doc__)
     studies = ["season", "kranj", "speed", "picture"]
     parser.add_argument("--only", nargs="+", choices=studies, default=studies[:3])
@@ -138,3 +139,7 @@ if __name__ == "__main__":
         speed()
     if "picture" in options.only:
         picture()
+
+
+if __name__ == "__main__":
+    main()
