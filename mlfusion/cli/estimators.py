@@ -6,8 +6,26 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from mlfusion.cli.inputs import Readings
+from mlfusion.cli.options import Model
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.models.registry import model_class
+
+
+def model_settings(chosen: Model, readings: Readings, grids: Any) -> dict[str, Any]:
+    """Return the options as the arguments of `build_model` or `build_forecaster`."""
+    return {
+        "name": chosen.model,
+        "calibrator": chosen.calibrator,
+        "config": chosen.config,
+        "grids": grids,
+        "crs": readings.crs,
+        "bounds": readings.bounds,
+        "known": chosen.known or (),
+        "observes": chosen.observes or (),
+        "guarantee": chosen.guarantee,
+        "random_state": chosen.seed,
+    }
 
 
 def build_model(
@@ -62,6 +80,7 @@ def build_forecaster(
     from mlfusion.models import FusionForecaster
 
     observes = settings.pop("observes", ())
+    settings.pop("guarantee", None)  # which the commands refuse for a forecaster
     plain = name is None and config is None and not observes
     model = None if plain else build_model(name, config=config, observes=observes)
     # A calibrator in the file was tuned on held-out sensors, whose errors are not a forecast's.

@@ -3,20 +3,99 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import isfinite
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+import typer
 
-from mlfusion.core.data.frame import Frame
+from mlfusion.cli.options import Inputs
+from mlfusion.cli.sensors import Sensors
+from mlfusion.core.arrays import Mask
+from mlfusion.core.data.frame import RESERVED, CheckedTable, Frame
+from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.runtime.cluster import check_request
+from mlfusion.core.raster.grid import Grid
 from mlfusion.core.time.steps import TimeAxis
 from mlfusion.core.time.timestamps import read_clocks
 from mlfusion.core.time.timezones import parse_zone, to_utc
+from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.series import matching_files, split_source
+from mlfusion.io.rasters.windows import Window
+from mlfusion.validation.inspection.network import Network
+from mlfusion.validation.inspection.quality import checked_kinds, flag_network
 
-_KEYS = ("sensor", "time", "x", "y", "value")
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A command's table of readings, which is checked once however many steps need its rows."""
+
+    table: pd.DataFrame
+    crs: Any
+    bounds: Bounds = (None, None)
+
+    @classmethod
+    def load(cls, sensors: Sensors, inputs: Inputs, known: Sequence[str] | None = None) -> Readings:
+        """Read SENSORS, and refuse what no model would take, such as degrees without a CRS."""
+        bounds = checked_bounds(inputs)
+        readings = cls(sensors.load(), inputs.crs, bounds)
+        check_covariates("--known", known or (), readings.table, sensors.name)
+        _ = readings.checked
+        return readings
+
+    @cached_property
+    def training(self) -> tuple[pd.DataFrame, pd.Series]:
+        """The X and y of a fit."""
+        return self.table.drop(columns="value"), self.table["value"]
+
+    @cached_property
+    def checked(self) -> tuple[Frame, Rows]:
+        """The table's frame and rows."""
+        return Frame.fit(*self.training, self.crs)
+
+    def fit(self, model: Any) -> Any:
+        """Fit a model, which then need not check the table again."""
+        X, y = self.training
+        return model.fit(CheckedTable.of(X, y, self.crs, self.checked), y)
+
+    def grids(self, sources: Sequence[str] | None) -> dict[str, Grid]:
+        """Read the part of each grid that lies around the sensors."""
+        return open_grids(sources, Window.around(self.table, self.crs))
+
+    def screened(self, drop: Sequence[str] | None) -> Readings:
+        """Leave out what ``--drop`` names, and say on standard error what was flagged."""
+        kinds = checked_kinds(drop)
+        try:
+            network = Network.of(self.table, self.crs, checked=self.checked)
+            flags = flag_network(network, self.bounds)
+        except InputError:
+            if kinds:
+                raise
+            return self  # Whether they can be used is for the model to say.
+        dropped = rows_to_drop(self.table, flags, kinds)
+        if kinds:
+            typer.echo(f"Dropped flagged readings: {_counts(flags[kinds]) or 'none'}.", err=True)
+        if used := _counts(flags.loc[:, ~flags.columns.isin(kinds)]):
+            advice = "See them with mlfusion inspect, or leave them out with --drop"
+            typer.echo(f"Flagged readings are in use: {used}. {advice}.", err=True)
+        return replace(self, table=self.table[~dropped]) if dropped.any() else self
+
+
+def rows_to_drop(readings: pd.DataFrame, flags: pd.DataFrame, kinds: list[str]) -> Mask:
+    """Say which rows have those kinds of flag, and refuse to drop every reading."""
+    dropped = flags[kinds].to_numpy(bool).any(axis=1)
+    if readings["value"][~dropped].isna().all():
+        raise InputError("--drop leaves no reading. Check that --min and --max are in their units.")
+    return dropped
+
+
+def _counts(flags: pd.DataFrame) -> str:
+    return ", ".join(f"{kind} {count:,}" for kind, count in flags.sum().items() if count)
 
 
 def zoned(time: str | None, readings: pd.DataFrame) -> str | None:
@@ -39,7 +118,7 @@ def zoned(time: str | None, readings: pd.DataFrame) -> str | None:
 
 def covariates(table: pd.DataFrame) -> list[str]:
     """Name the columns that say neither who, when, where nor what was read."""
-    return [name for name in table.columns if name not in _KEYS]
+    return [name for name in table.columns if name not in RESERVED]
 
 
 def check_covariates(
@@ -53,11 +132,6 @@ def check_covariates(
             raise InputError(f"{flag} {name}: {path} has no such covariate in use. {remedy}.")
 
 
-def check_readings(readings: pd.DataFrame, crs: str | None) -> None:
-    """Refuse places and times that no model would take, such as degrees without a CRS."""
-    Frame.fit(readings.drop(columns="value"), None, crs)
-
-
 def check_rasters(sources: Iterable[str | None]) -> None:
     """Refuse a raster that is not there, for a command that leaves the reading to its model."""
     for source in filter(None, sources):
@@ -66,26 +140,15 @@ def check_rasters(sources: Iterable[str | None]) -> None:
                 raise InputError(f"Cannot read {file}: there is no such file. Check the path.")
 
 
-def check_cluster(workers: int | None, scheduler: str | None, is_map: bool) -> None:
-    """Refuse a cluster that could not be had, or would have nothing to do."""
-    if not is_map and (workers is not None or scheduler is not None):
-        raise InputError(
-            f"{'--scheduler' if workers is None else '--workers'} shares out the tiles of a map. "
-            "Ask for one with --like or --resolution, or leave the option out."
-        )
-    check_request(workers, scheduler)
-
-
 def check_level(level: float) -> None:
     """Refuse a level that is no probability."""
     if not 0 < level < 1:
         raise InputError(f"--level is {level:g}. Give a share between 0 and 1, such as 0.9.")
 
 
-def checked_bounds(
-    minimum: float | None, maximum: float | None
-) -> tuple[float | None, float | None]:
+def checked_bounds(inputs: Inputs) -> Bounds:
     """Return ``--min`` and ``--max`` as a model's bounds."""
+    minimum, maximum = inputs.minimum, inputs.maximum
     for flag, bound in (("--min", minimum), ("--max", maximum)):
         if bound is not None and not isfinite(bound):
             raise InputError(f"{flag} is {bound}. Give a finite number, or leave the option out.")

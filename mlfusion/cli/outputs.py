@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
+from mlfusion.cli.options import Output
 from mlfusion.core.errors import InputError
 from mlfusion.core.provenance import describe_files
+from mlfusion.core.runtime.cluster import check_request
 from mlfusion.io import write_grid, write_table
 from mlfusion.io.atomic import FIGURE_SUFFIXES, atomic_path, check_destination
 from mlfusion.io.maps.streams import stream_map
@@ -26,26 +29,16 @@ class Outputs:
 
     Parameters
     ----------
-    out, figure, no_figure
-        The options of those names.
+    asked : Output
+        The options. A cluster that could not be had, or would have nothing to do, is refused.
     is_map : bool
         Whether the results will lie on a grid.
     sources : iterable of str, path or None
         The inputs, each a file or ``FILE:VARIABLE``. A raster records their names.
-    resume : bool
-        The option of that name.
     """
 
-    def __init__(
-        self,
-        out: Path,
-        figure: Path | None,
-        no_figure: bool,
-        *,
-        is_map: bool,
-        sources: Iterable[str | Path | None],
-        resume: bool = False,
-    ) -> None:
+    def __init__(self, asked: Output, is_map: bool, sources: Iterable[str | Path | None]) -> None:
+        out, figure, no_figure = asked.out, asked.figure, asked.no_figure
         self.out = check_destination(out, (*TABLE_SUFFIXES, *GRID_SUFFIXES))
         self._is_raster = self.out.suffix.lower() in GRID_SUFFIXES
         if self._is_raster and not is_map:
@@ -53,8 +46,8 @@ class Outputs:
                 f"The result is a table, but {out} is a raster. End --out in .csv or .parquet, "
                 "or ask for a map with --like or --resolution."
             )
-        self._resume = resume
-        if resume and self.out.suffix.lower() != ".zarr":
+        self._resume = asked.resume
+        if asked.resume and self.out.suffix.lower() != ".zarr":
             raise InputError(
                 f"--resume continues a Zarr store, and {out} is none. End --out in .zarr, or "
                 "leave the option out."
@@ -67,9 +60,13 @@ class Outputs:
             figure = self.out.with_suffix(".png")
         self.figure = check_destination(figure, FIGURE_SUFFIXES) if figure else None
         self.sources = list(filter(None, sources))
-        for source in self.sources:
-            for path in self.paths:
-                refuse_overwriting(path, str(source))
+        refuse_overwriting(self.paths, self.sources)
+        if not is_map and (asked.workers is not None or asked.scheduler is not None):
+            raise InputError(
+                f"{'--scheduler' if asked.workers is None else '--workers'} shares out the tiles "
+                "of a map. Ask for one with --like or --resolution, or leave the option out."
+            )
+        check_request(asked.workers, asked.scheduler)
 
     @property
     def paths(self) -> list[Path]:
@@ -115,18 +112,16 @@ class Outputs:
             save_figure(picture, pending.enter_context(atomic_path(self.figure)))
 
 
-def refuse_overwriting(output: Path, source: str) -> None:
-    """Refuse an output that is the file of `source`, which may be a pattern or ``FILE:NAME``."""
-    matches = []
-    with suppress(InputError):  # A pattern that matches nothing is for its reader to refuse.
-        matches = matching_files(split_source(source)[0])
-    for file in (source, source.rpartition(":")[0], *map(str, matches)):
-        try:
-            is_input = output.samefile(Path(file).expanduser())
-        except OSError:
-            continue
-        if is_input:
-            raise InputError(f"Cannot write {output}: it is an input. Choose another name.")
+def refuse_overwriting(outputs: Sequence[Path], sources: Iterable[str | Path | None]) -> None:
+    """Refuse an output that is the file of a source, which may be a pattern or ``FILE:NAME``."""
+    for source in map(str, filter(None, sources)):
+        files = [source, source.rpartition(":")[0]]
+        with suppress(InputError):  # A pattern that matches nothing is for its reader to refuse.
+            files += map(str, matching_files(split_source(source)[0]))
+        for output, file in product(outputs, files):
+            with suppress(OSError):
+                if output.samefile(Path(file).expanduser()):
+                    raise InputError(f"Cannot write {output}: it is an input. Choose another name.")
 
 
 def _as_rows(result: xr.Dataset) -> pd.DataFrame:

@@ -1,9 +1,6 @@
 """The SENSORS argument and the options that say how to read it, the same in every command."""
 
-import inspect
-from collections.abc import Callable
-from dataclasses import MISSING, dataclass, fields
-from functools import wraps
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -41,7 +38,7 @@ class Sensors:
     ] = None
     stations: Annotated[
         Path | None,
-        option("--stations", "FILE", "Table of the sensors' coordinates and lasting covariates."),
+        option("--stations", "FILE", "Table of the sensors' coordinates and static covariates."),
     ] = None
     depth: Annotated[
         str | None, option("--depth", "D|D1-D2", "Depth of the probes to use, in the file's units.")
@@ -116,6 +113,20 @@ class Sensors:
         """The options that also hold for ``--at`` and ``--time``."""
         return {name: getattr(self, name) for name in ("date_order", "decimal", "timezone")}
 
+    @property
+    def notes(self) -> dict[str, Any]:
+        """The options that were given and hold for newer files too, unlike a path."""
+        given = {f.name: said for f in fields(self) if (said := getattr(self, f.name)) != f.default}
+        plain = {name: said for name, said in given.items() if isinstance(said, str | int | float)}
+        return plain | ({"missing": self.missing} if self.missing else {})
+
+    def with_notes(self, notes: dict[str, Any]) -> "Sensors":
+        """Fill in the options that were left out from the `notes` of a fit."""
+        # A model file must not choose which other files are read.
+        options = (f for f in fields(self) if "Path" not in str(f.type))
+        left_out = [f.name for f in options if getattr(self, f.name) == f.default]
+        return replace(self, **{name: notes[name] for name in left_out if name in notes})
+
     def load(self, crs: Any = None) -> "pd.DataFrame":
         """Read the table. ``attrs["notes"]`` lists, in sentences, what was understood.
 
@@ -137,39 +148,3 @@ class Sensors:
         if units:
             readings.attrs["units"] = units
         return readings
-
-
-def reads_sensors(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the SENSORS argument and every reading option, as one `Sensors`.
-
-    The command's one parameter of type `Sensors` must be called ``sensors``. On the command line
-    it stands for the fields of that class, whose names the other parameters must avoid.
-    ``command.__wrapped__`` is the plain function.
-
-    Examples
-    --------
-    >>> @reads_sensors
-    ... def count(sensors: Sensors, *, quiet: bool = False) -> None:
-    ...     print(sensors.name, len(sensors.load()))
-    """
-    keyword, empty = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
-    group = [
-        inspect.Parameter(
-            f.name, keyword, default=empty if f.default is MISSING else f.default, annotation=f.type
-        )
-        for f in fields(Sensors)
-        if f.name != "crs"
-    ]
-    parameters = []
-    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        parameters.append(group[0] if name == "sensors" else parameter.replace(kind=keyword))
-    parameters += group[1:]  # Last in the help, after what the command is about.
-
-    @wraps(command)
-    def run(**given: Any) -> None:
-        said = {parameter.name: given.pop(parameter.name) for parameter in group}
-        command(sensors=Sensors(**said, crs=given.get("crs")), **given)
-
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run

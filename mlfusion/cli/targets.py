@@ -6,14 +6,15 @@ A request is checked without loading the models, which takes seconds, so a refus
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mlfusion.cli.inputs import covariates
-from mlfusion.core.data.frame import Frame
+from mlfusion.cli.inputs import Readings, covariates
+from mlfusion.cli.options import Target
 from mlfusion.core.errors import InputError
 from mlfusion.core.time.periods import check_size, select_steps
 from mlfusion.core.time.steps import FIRST_YEAR, LAST_YEAR
@@ -28,80 +29,70 @@ _RESULTS = ("prediction", "lower", "upper", "supported")
 _MOST_ROWS = 50_000_000
 
 
-def choose_any_target(
-    readings: pd.DataFrame, crs: str | None, *, zones: str | None, out: Path, **asked: Any
-) -> Any:
-    """Return the zones if they are asked for, and otherwise what `choose_target` does."""
-    if zones is None:
-        return choose_target(readings, crs, out=out, **asked)
-    return Zones(zones, readings, crs, **asked)
-
-
-def choose_target(
-    readings: pd.DataFrame,
-    crs: str | None,
-    *,
-    at: Path | None,
-    like: str | None,
-    resolution: float | None,
-    extent: str | None,
-    time: str | None,
-    mask: Path | None = None,
-    exceeds: float | None = None,
-    steps: int = 1,
-    out: Path,
-) -> Places | Cells:
-    """Return the one target that the options ask for, checked for `time` or so many `steps`."""
-    options = {"--at": at, "--like": like, "--resolution": resolution}
-    given = [flag for flag, value in options.items() if value is not None]
+def choose_target(asked: Target, readings: Readings, out: Path, steps: int = 1) -> Any:
+    """Return the one target that is asked for, checked for its time or for so many `steps`."""
+    if asked.zones is not None:
+        return Zones(asked.zones, asked, readings)
+    given = [f"--{name}" for name in asked.given if name in ("at", "like", "resolution")]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to predict. Give one of them.")
-    if extent is not None and resolution is None:
+    if asked.extent is not None and asked.resolution is None:
         raise InputError("--extent needs --resolution. Give the size of the cells in metres.")
-    if mask is not None and like is None and resolution is None:
+    if asked.mask is not None and not asked.is_map:
         raise InputError("--mask outlines a map. Ask for one with --like or --resolution.")
     if not given:
         raise InputError("Say where to predict: --at PLACES, --like RASTER or --resolution METRES.")
-    is_stray = False
-    if time is not None:
-        steps, is_stray = _count_steps(time, readings, crs)
-    if exceeds is not None:
+    steps, is_stray = (steps, False) if asked.time is None else _count_steps(asked.time, readings)
+    if (exceeds := asked.exceeds) is not None:
         from mlfusion.conformal.questions import check_threshold
 
         check_threshold(exceeds)
-    if at is not None:
-        return Places(at, readings, crs, time, exceeds, steps)
-    where: dict[str, Any] = {"like": like, "resolution": resolution, "mask": mask}
-    where["extent"] = _edges(extent)
+    if asked.at is not None:
+        return Places(asked.at, asked, readings, steps)
+    where = {name: getattr(asked, name) for name in ("like", "resolution", "mask")}
+    where["extent"] = _edges(asked.extent)
     # A bad map is refused here, before the fit.
-    lattice = map_template(readings, crs, **where)
+    lattice = map_template(readings.table, readings.crs, **where)
     # A raster is streamed, and may have any size unless its period looks mistyped.
     if is_stray or out.suffix.lower() not in GRID_SUFFIXES:
         check_size(steps, len(lattice.x) * len(lattice.y))
     if out.suffix.lower() in (".tif", ".tiff"):
         check_geotiff(lattice.x, lattice.y, steps * (len(_RESULTS) + (exceeds is not None)), out)
-    if like is not None:
+    if asked.like is not None:
         where["like"] = lattice  # which saves reading the raster again
-    return Cells(where, time, exceeds)
+    return Cells(where, asked.time, exceeds)
+
+
+def choose_forecast_target(asked: Target, readings: Readings, out: Path, horizon: int) -> Any:
+    """Return the target of a forecast, whose time is its origin: by default, the sensors."""
+    if unfit := [name for name in asked.given if name in ("zones", "exceeds")]:
+        raise InputError(f"--{unfit[0]} is not for a forecaster. Leave it out.")
+    if not asked.given:
+        return OwnSensors()
+    return choose_target(replace(asked, time=None), readings, out, horizon)
+
+
+class OwnSensors:
+    """The sensors that a forecaster was fitted to."""
+
+    def known(self, named: Sequence[str], grids: Collection[str]) -> tuple[()]:
+        """Return no covariate, since a forecast at the sensors makes no map."""
+        return ()
+
+    def forecast(self, forecaster: Any, origin: str | None, level: float) -> pd.DataFrame:
+        """Forecast at each sensor."""
+        return forecaster.forecast(origin=origin, confidence_level=level)
 
 
 class Places:
     """The rows of ``--at``, which come back as they were written, with the results added."""
 
-    def __init__(
-        self,
-        path: Path,
-        readings: pd.DataFrame,
-        crs: str | None,
-        time: str | None,
-        exceeds: float | None = None,
-        steps: int = 1,
-    ) -> None:
+    def __init__(self, path: Path, asked: Target, readings: Readings, steps: int) -> None:
+        time, exceeds, table, frame = asked.time, asked.exceeds, readings.table, readings.checked[0]
         self._path, self._time, self._exceeds = path, time, exceeds
-        frame, _ = Frame.fit(readings, None, crs)
         text = [name for name, levels in frame.levels.items() if levels is not None]
         daily = frame.axis.daily if frame.timed and time is None else None
-        stated = readings.attrs.get("conventions")
+        stated = table.attrs.get("conventions")
         self._written, places = read_places(path, text=text, daily=daily, conventions=stated)
         added = _RESULTS if exceeds is None else (*_RESULTS, "exceedance")
         if taken := [name for name in added if name in self._written.columns]:
@@ -114,7 +105,7 @@ class Places:
         if "time" not in places.columns:
             check_size(steps, len(places), "places", most=_MOST_ROWS)
         # What the model was not trained on must not reach it, least of all the answers.
-        self._places = places[[name for name in places if name in readings and name != "value"]]
+        self._places = places[[name for name in places if name in table and name != "value"]]
 
     def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
         """Return the covariates known here: those of ``--known``, and the table's own."""
@@ -151,15 +142,24 @@ class Places:
         return written.assign(**{name: results[name].to_numpy() for name in added})
 
 
-class Cells:
+class _Everywhere:
+    """A target that has no table, so that only a grid can give it a covariate."""
+
+    def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
+        """Return the covariates of ``--known``, each of which needs a grid."""
+        if lacking := [name for name in named if name not in grids]:
+            raise InputError(
+                f"--known {lacking[0]}: a map needs it in every cell, and no grid has that name. "
+                "Add such a --grid, or leave the option out."
+            )
+        return list(named)
+
+
+class Cells(_Everywhere):
     """The map of ``--like``, or of ``--resolution`` and ``--extent``, within ``--mask``."""
 
     def __init__(self, where: dict[str, Any], time: str | None, exceeds: float | None) -> None:
         self._where, self._time, self._exceeds = where, time, exceeds
-
-    def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
-        """Return the covariates of ``--known``, each of which needs a grid."""
-        return _gridded(named, grids)
 
     def predict(self, model: Any, level: float) -> TiledMap:
         """Plan the prediction of each cell."""
@@ -175,60 +175,37 @@ class Cells:
         return forecaster._plan_map(origin=origin, confidence_level=level, **self._where)
 
 
-class Zones:
+class Zones(_Everywhere):
     """The polygons of ``--zones``, given as ``FILE`` or ``FILE:PROPERTY``."""
 
-    def __init__(
-        self,
-        source: str,
-        readings: pd.DataFrame,
-        crs: str | None,
-        *,
-        time: str | None,
-        **others: Any,
-    ) -> None:
+    def __init__(self, source: str, asked: Target, readings: Readings) -> None:
         from mlfusion.models.mapping.zones import zone_nodes
 
-        for name, value in others.items():
-            if value is not None:
-                raise InputError(
-                    f"--{name} is for points and maps, and --zones for means. Give one of them."
-                )
-        if time is not None:
-            _count_steps(time, readings, crs)
+        if others := [name for name in asked.given if name != "zones"]:
+            raise InputError(
+                f"--{others[0]} is for points and maps, and --zones for means. Give one of them."
+            )
+        if asked.time is not None:
+            _count_steps(asked.time, readings)
         file, _, key = source.rpartition(":")
         is_named = not Path(source).expanduser().exists() and Path(file).expanduser().is_file()
-        projection = Frame.fit(readings, None, crs)[0].projection
+        projection = readings.checked[0].projection
         self._polygons = read_polygons(
             file if is_named else source,
             name=key if is_named else None,
             crs=projection.crs or "metres",
         )
-        self._time = time
+        self._time = asked.time
         zone_nodes(self._polygons, projection)  # refuses a bad zone before the fit
-
-    def known(self, named: Sequence[str], grids: Collection[str]) -> list[str]:
-        """Return the covariates of ``--known``, each of which needs a grid."""
-        return _gridded(named, grids)
 
     def predict(self, model: Any, level: float) -> pd.DataFrame:
         """Predict each zone's mean."""
         return model.predict_zones(self._polygons, self._time, confidence_level=level)
 
 
-def _gridded(named: Sequence[str], grids: Collection[str]) -> list[str]:
-    for name in named:
-        if name not in grids:
-            raise InputError(
-                f"--known {name}: a map needs it in every cell, and no grid has that name. "
-                "Add such a --grid, or leave the option out."
-            )
-    return list(named)
-
-
-def _count_steps(time: str, readings: pd.DataFrame, crs: str | None) -> tuple[int, bool]:
+def _count_steps(time: str, readings: Readings) -> tuple[int, bool]:
     """Count the steps of ``--time``, and say whether most lie outside the readings' period."""
-    frame, rows = Frame.fit(readings, None, crs)
+    frame, rows = readings.checked
     if not frame.timed:
         raise InputError(f"--time is {time}, but the readings have no times. Leave it out.")
     steps = select_steps(time, rows)

@@ -32,6 +32,11 @@ def terminal() -> Iterator[None]:
         raise typer.Exit(1) from None
 
 
+def say_written(paths: Iterable[object]) -> None:
+    """Name the files that a command wrote."""
+    typer.echo(f"Wrote {' and '.join(map(str, paths))}", err=True)
+
+
 def _say(label: str, message: object) -> None:
     print(f"{label}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 

@@ -19,7 +19,7 @@ from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import Question
 from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.data.bounds import checked_bounds
-from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.frame import CheckedTable, Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
@@ -79,7 +79,7 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         -------
         self
         """
-        self.frame_, rows = Frame.fit(X, y, self.crs)
+        self.frame_, rows = CheckedTable.recall(X, y, self.crs) or Frame.fit(X, y, self.crs)
         self.bounds_ = checked_bounds(self.bounds)
         check_readings(rows.value, self.bounds_)
         self.covariates_ = Covariates.resolve(self.frame_, rows, self.grids, self.known)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.terminal import terminal
+from mlfusion.cli.terminal import say_written, terminal
 from mlfusion.core.errors import InputError
 
 
@@ -82,7 +82,7 @@ def blend(
 
         check_destination(out, GRID_SUFFIXES)
         sources = [fine, coarse, covariate, config]
-        outputs = Outputs(out, figure, no_figure, is_map=True, sources=sources)
+        outputs = Outputs(options.Output(out, figure, no_figure), is_map=True, sources=sources)
         is_table = split_sheet(fine)[0].name.lower().removesuffix(".gz").endswith(_TABLES)
         _check_options(method, is_table, covariate, crs, level)
         asked = {} if level is None else {"confidence_level": level}
@@ -102,7 +102,7 @@ def blend(
         title = f"{Path(fine).name} with {Path(coarse).name}"
         outputs.write_dataset(result, points, crs, title)
         _report_chains(blender)
-    typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)
+    say_written(outputs.paths)
 
 
 def _check_options(

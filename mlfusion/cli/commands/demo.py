@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from mlfusion.cli.commands.fuse import fuse
+from mlfusion.cli.options import Inputs, Model, Output, Target
 from mlfusion.cli.sensors import Sensors
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
@@ -46,13 +47,10 @@ def demo(
 
     inspect.unwrap(fuse)(
         Sensors([sensors], units=units),
-        grid=[str(swi), str(terrain)],
-        crs=crs,
-        minimum=0,
-        maximum=1,
-        like=str(terrain),
-        out=fused,
-        no_figure=True,
+        Inputs([str(swi), str(terrain)], crs, minimum=0, maximum=1),
+        Model(),
+        Target(like=str(terrain)),
+        Output(fused, no_figure=True),
     )
 
     with terminal():

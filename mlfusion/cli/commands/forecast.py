@@ -1,146 +1,88 @@
 """``mlfusion forecast``: the next steps, at the sensors, at given places or on a map."""
 
 import warnings
-from contextlib import ExitStack
 from typing import Annotated
 
-import typer
-
 from mlfusion.cli import options
-from mlfusion.cli.sensors import Sensors, reads_sensors
-from mlfusion.cli.terminal import terminal
+from mlfusion.cli.options import Inputs, Model, Output, Target, option, with_groups
+from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.terminal import say_written, terminal
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.runtime.cluster import cluster
 
-Horizon = Annotated[
-    int, typer.Option(metavar="STEPS", help="Forecast up to this many steps ahead.")
-]
+Horizon = Annotated[int, option("--horizon", "STEPS", "Forecast up to this many steps ahead.")]
 Ahead = Annotated[
     list[str] | None,
-    typer.Option(
-        metavar="NAME", help="Column or grid that is known beyond the origin. Repeatable."
-    ),
+    option("--ahead", "NAME", "Column or grid that is known beyond the origin. Repeatable."),
 ]
 Origin = Annotated[
-    str | None,
-    typer.Option(
-        "--time", metavar="T", help="The origin. By default, the last step with a reading."
-    ),
+    str | None, option("--time", "T", "The origin. By default, the last step with a reading.")
 ]
 Calibrator = Annotated[
     str | None,
-    typer.Option(
-        metavar="NAME",
-        help="At the sensors: stlscp (default), global, local, rolling, sensor or adaptive.",
+    option(
+        "--calibrator",
+        "NAME",
+        "At the sensors: stlscp (default), global, local, rolling, sensor or adaptive.",
     ),
 ]
 
 
-@reads_sensors
+@with_groups(calibrator=Calibrator, time=Origin, guarantee=None, zones=None, exceeds=None)
 def forecast(
     sensors: Sensors,
     *,
     horizon: Horizon = 1,
     ahead: Ahead = None,
-    grid: options.Grids = None,
-    crs: options.Crs = None,
-    known: options.Known = None,
-    observes: options.Observes = None,
-    model: options.Model = None,
-    calibrator: Calibrator = None,
-    config: options.Config = None,
+    inputs: Inputs,
+    chosen: Model,
     level: options.Level = 0.9,
-    minimum: options.Minimum = None,
-    maximum: options.Maximum = None,
-    drop: options.Drop = None,
-    seed: options.Seed = 0,
-    at: options.At = None,
-    like: options.Like = None,
-    resolution: options.Resolution = None,
-    extent: options.Extent = None,
-    mask: options.MapMask = None,
-    time: Origin = None,
-    out: options.Out,
-    figure: options.Figure = None,
-    no_figure: options.NoFigure = False,
-    resume: options.Resume = False,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
+    target: Target,
+    output: Output,
 ) -> None:
     """Forecast the next steps: at the sensors, or with a target, where nobody measures."""
-    with terminal(), ExitStack() as stack:
-        from mlfusion.cli import inputs
+    with terminal():
+        from mlfusion.cli.inputs import Readings, check_level, zoned
         from mlfusion.cli.outputs import Outputs
-        from mlfusion.cli.targets import choose_target
-        from mlfusion.core.errors import DataWarning, InputError
-        from mlfusion.io.rasters.reader import open_grids
-        from mlfusion.io.rasters.windows import Window
+        from mlfusion.cli.targets import choose_forecast_target
 
-        is_map = like is not None or resolution is not None
-        sources = [*sensors.paths, at, like, mask, config, *(grid or ())]
-        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources, resume=resume)
-        inputs.check_cluster(workers, scheduler, is_map)
-        inputs.check_level(level)
-        bounds = inputs.checked_bounds(minimum, maximum)
-        readings = sensors.load()
-        time = inputs.zoned(time, readings)
-        inputs.check_covariates("--known", known or (), readings, sensors.name)
+        sources = [*sensors.paths, *target.paths, chosen.config, *(inputs.grid or ())]
+        outputs = Outputs(output, target.is_map, sources)
+        check_level(level)
+        readings = Readings.load(sensors, inputs, chosen.known)
+        origin = zoned(target.time, readings.table)
+        where = choose_forecast_target(target, readings, outputs.out, horizon)
+        _check_model(chosen, at_sensors=not target.given)
+        grids = readings.grids(inputs.grid)
+        with cluster(output.workers, output.scheduler):
+            # The models are slow to load, and a bad request need not wait for them.
+            from mlfusion.cli.estimators import build_forecaster, model_settings
 
-        target = None
-        if is_map or at is not None or extent is not None or mask is not None:
-            target = choose_target(
-                readings,
-                crs,
-                at=at,
-                like=like,
-                resolution=resolution,
-                extent=extent,
-                mask=mask,
-                time=None,
-                steps=horizon,
-                out=outputs.out,
-            )
-            if calibrator is not None:
-                raise InputError(
-                    "--calibrator is for forecasts at the sensors; elsewhere, held-out sensors "
-                    "calibrate the intervals. Leave it out, or leave out the target."
-                )
-        elif model is not None or observes:
-            raise InputError(
-                f"{'--observes' if model is None else '--model'} is for the map of the origin, and "
-                "a forecast at the sensors makes none. Leave it out, or give a target: --at, "
-                "--like or --resolution."
-            )
-        elif config is not None:
-            warnings.warn(
-                "--config tunes the map of the origin, so it has no effect on a forecast at the "
-                "sensors. Leave it out, or give a target: --at, --like or --resolution.",
-                DataWarning,
-                stacklevel=1,
-            )
-        grids = open_grids(grid, Window.around(readings, crs))
-        stack.enter_context(cluster(workers, scheduler))
+            readings = readings.screened(inputs.drop)
+            settings = model_settings(chosen, readings, grids)
+            settings["known"] = where.known(settings["known"], grids)
+            forecaster = build_forecaster(horizon=horizon, ahead=ahead or (), **settings)
+            result = where.forecast(forecaster.fit(*readings.training), origin, level)
+            outputs.write(result, readings.table, inputs.crs, f"Forecast, {sensors.name}")
+    say_written(outputs.paths)
 
-        # The models are slow to load, and a bad request need not wait for them.
-        from mlfusion.cli.estimators import build_forecaster
-        from mlfusion.cli.screening import screened
 
-        readings = screened(readings, drop, crs, bounds)
-        forecaster = build_forecaster(
-            model,
-            calibrator=calibrator,
-            config=config,
-            observes=observes or (),
-            horizon=horizon,
-            ahead=ahead or (),
-            grids=grids,
-            crs=crs,
-            bounds=bounds,
-            known=target.known(known or (), grids) if target else (),
-            random_state=seed,
-        ).fit(readings.drop(columns="value"), readings["value"])
-        if target is None:
-            result = forecaster.forecast(origin=time, confidence_level=level)
-        else:
-            result = target.forecast(forecaster, time, level)
-        outputs.write(result, readings, crs, f"Forecast, {sensors.name}")
-    typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)
+def _check_model(chosen: Model, at_sensors: bool) -> None:
+    if not at_sensors and chosen.calibrator is not None:
+        raise InputError(
+            "--calibrator is for forecasts at the sensors; elsewhere, held-out sensors "
+            "calibrate the intervals. Leave it out, or leave out the target."
+        )
+    if at_sensors and (chosen.model is not None or chosen.observes):
+        raise InputError(
+            f"{'--observes' if chosen.model is None else '--model'} is for the map of the origin, "
+            "and a forecast at the sensors makes none. Leave it out, or give a target: --at, "
+            "--like or --resolution."
+        )
+    if at_sensors and chosen.config is not None:
+        warnings.warn(
+            "--config tunes the map of the origin, so it has no effect on a forecast at the "
+            "sensors. Leave it out, or give a target: --at, --like or --resolution.",
+            DataWarning,
+            stacklevel=1,
+        )

@@ -5,30 +5,19 @@ from typing import Annotated
 
 import typer
 
-from mlfusion.cli import options
-from mlfusion.cli.options import option
-from mlfusion.cli.sensors import Sensors, reads_sensors
-from mlfusion.cli.terminal import terminal
+from mlfusion.cli.options import Inputs, option, with_groups
+from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.terminal import say_written, terminal
 
 Page = Annotated[Path, option("--out", "FILE", "The page, which needs no other file.")]
 
 
-@reads_sensors
-def inspect(
-    sensors: Sensors,
-    *,
-    grid: options.Grids = None,
-    crs: options.Crs = None,
-    minimum: options.Minimum = None,
-    maximum: options.Maximum = None,
-    drop: options.Drop = None,
-    out: Page = Path("inspect.html"),
-) -> None:
+@with_groups()
+def inspect(sensors: Sensors, inputs: Inputs, out: Page = Path("inspect.html")) -> None:
     """Say what was understood from each file, and write a page on gaps, flags and agreement."""
     with terminal():
-        from mlfusion.cli.inputs import checked_bounds
+        from mlfusion.cli.inputs import checked_bounds, rows_to_drop
         from mlfusion.cli.outputs import refuse_overwriting
-        from mlfusion.cli.screening import rows_to_drop
         from mlfusion.io.atomic import atomic_path, check_destination
         from mlfusion.io.rasters.reader import open_grids
         from mlfusion.io.rasters.windows import Window
@@ -37,16 +26,15 @@ def inspect(
         from mlfusion.validation.inspection.quality import checked_kinds, flag_readings
 
         out = check_destination(out, (".htm", ".html"))
-        for path in sensors.paths:
-            refuse_overwriting(out, str(path))
-        bounds, kinds = checked_bounds(minimum, maximum), checked_kinds(drop or ())
+        refuse_overwriting([out], sensors.paths)
+        crs, bounds, kinds = inputs.crs, checked_bounds(inputs), checked_kinds(inputs.drop)
 
         # Each input is told as soon as it is read, in case the next one is refused.
         readings = sensors.load()
         network = Network.of(readings, crs, every_step=True)
         understood = _tell(sensors.name, words.describe_readings(network, readings))
         opened = []
-        for source in grid or ():
+        for source in inputs.grid or ():
             own = list(open_grids(source, Window.of(network.rows)).values())
             understood |= _tell(source, [words.describe_grid(each) for each in own])
             opened += own
@@ -72,7 +60,7 @@ def inspect(
     _tell("Findings", [f"{finding.answer} {finding.evidence}".strip() for finding in found])
     if inspection.tests is None:
         typer.echo("For stationarity tests: pip install 'mlfusion[statsmodels]'", err=True)
-    typer.echo(f"Wrote {out}", err=True)
+    say_written([out])
 
 
 def _tell(heading: str, sentences: list[str]) -> dict[str, list[str]]:

@@ -1,15 +1,16 @@
 """``mlfusion predict``: the daily job, from a saved model and newer data."""
 
-from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.newer_sensors import may_read_sensors, with_conventions
+from mlfusion.cli.options import Inputs, Output, Target, with_groups
 from mlfusion.cli.sensors import Sensors
-from mlfusion.cli.terminal import terminal
+from mlfusion.cli.terminal import say_written, terminal
+from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.cluster import cluster
 
 if TYPE_CHECKING:
@@ -18,78 +19,59 @@ if TYPE_CHECKING:
 File = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from mlfusion fit.")]
 
 
-@may_read_sensors
+@with_groups("files", crs=None, minimum=None, maximum=None)
 def predict(
     file: File,
     sensors: Sensors,
-    *,
-    grid: options.Grids = None,
-    drop: options.Drop = None,
+    inputs: Inputs,
+    target: Target,
+    output: Output,
     level: options.Level = 0.9,
-    at: options.At = None,
-    like: options.Like = None,
-    resolution: options.Resolution = None,
-    extent: options.Extent = None,
-    mask: options.MapMask = None,
-    zones: options.Zones = None,
-    time: options.Time = None,
-    exceeds: options.Exceeds = None,
-    out: options.Out,
-    figure: options.Figure = None,
-    no_figure: options.NoFigure = False,
-    resume: options.Resume = False,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
 ) -> None:
     """Predict with a saved model, from any newer SENSORS and grids, without refitting.
 
     For a forecaster, --time is the origin, and without a target it forecasts at the sensors.
     """
-    with terminal(), ExitStack() as stack:
+    with terminal():
         from mlfusion.storage.files import read_saved
 
         model, notes = read_saved(file)  # A bad file is refused before the slow imports.
 
-        from mlfusion.cli import inputs
+        from mlfusion.cli.inputs import Readings, check_level, zoned
         from mlfusion.cli.outputs import Outputs
-        from mlfusion.cli.screening import screened
-        from mlfusion.cli.targets import choose_any_target
-        from mlfusion.core.errors import InputError
+        from mlfusion.cli.targets import choose_forecast_target, choose_target
 
         inner = getattr(model, "estimator_", model)
         if not hasattr(inner, "with_data"):
             raise InputError(f"{file} holds a calibrator alone, with no model. Use it in Python.")
         forecasts = hasattr(model, "origin_")
         tables = sensors.paths if sensors.files else []
-        sources = [file, *tables, at, like, mask, zones, *(grid or ())]
-        is_map = like is not None or resolution is not None
-        outputs = Outputs(out, figure, no_figure, is_map=is_map, sources=sources, resume=resume)
-        inputs.check_cluster(workers, scheduler, is_map)
+        sources = [file, *tables, *target.paths, *(inputs.grid or ())]
+        outputs = Outputs(output, target.is_map, sources)
         outputs.sources += notes.get("files", [])
-        inputs.check_level(level)
+        check_level(level)
 
-        newer, sensors = None, with_conventions(sensors, notes.get("reading", {}))
+        newer, sensors = None, sensors.with_notes(notes.get("reading", {}))
         if tables:
-            newer = sensors.load(inner.crs)
-            newer = screened(newer, drop, inner.crs, inner.bounds or (None, None))
-        elif drop:
+            read = Readings(sensors.load(inner.crs), inner.crs, inner.bounds or (None, None))
+            newer = read.screened(inputs.drop).table
+        elif inputs.drop:
             raise InputError("--drop screens newer readings. Give SENSORS, or leave it out.")
-        if newer is not None or grid:
-            model = model.with_data(newer, grid)
+        if newer is not None or inputs.grid:
+            model = model.with_data(newer, inputs.grid)
 
-        readings = model.X_.assign(value=model.rows_.value) if forecasts else _readings(model)
-        readings.attrs["conventions"] = sensors.conventions
-        time = inputs.zoned(time, readings)
-        asked: dict[str, Any] = {"at": at, "like": like, "resolution": resolution, "extent": extent}
-        asked |= {"mask": mask, "zones": zones, "exceeds": exceeds}
-        stack.enter_context(cluster(workers, scheduler))
-        if forecasts:
-            result = _forecast(model, readings, asked, time, level, outputs.out)
-        else:
-            target = choose_any_target(readings, inner.crs, time=time, out=outputs.out, **asked)
-            result = target.predict(model, level)
-        outputs.write(result, readings, inner.crs, file.name)
-    typer.echo(f"Wrote {' and '.join(map(str, outputs.paths))}", err=True)
+        table = model.X_.assign(value=model.rows_.value) if forecasts else _readings(model)
+        table.attrs["conventions"] = sensors.conventions
+        readings, time = Readings(table, inner.crs), zoned(target.time, table)
+        with cluster(output.workers, output.scheduler):
+            if forecasts:
+                where = choose_forecast_target(target, readings, outputs.out, model.horizon)
+                result = where.forecast(model, time, level)
+            else:
+                where = choose_target(replace(target, time=time), readings, outputs.out)
+                result = where.predict(model, level)
+            outputs.write(result, table, inner.crs, file.name)
+    say_written(outputs.paths)
 
 
 def _readings(model: Any) -> "pd.DataFrame":
@@ -98,25 +80,3 @@ def _readings(model: Any) -> "pd.DataFrame":
     rows, frame = model.readings_, model.frame_
     (x, y), time = rows.native.T, {"time": rows.time} if frame.timed else {}
     return rows.covariates[list(frame.levels)].assign(x=x, y=y, **time, value=rows.value)
-
-
-def _forecast(
-    model: Any,
-    readings: "pd.DataFrame",
-    asked: dict[str, Any],
-    origin: str | None,
-    level: float,
-    out: Path,
-) -> Any:
-    from mlfusion.cli.targets import choose_any_target
-    from mlfusion.core.errors import InputError
-
-    given = [name for name, value in asked.items() if value is not None]
-    if unfit := [name for name in given if name in ("zones", "exceeds")]:
-        raise InputError(f"--{unfit[0]} is not for a forecaster. Leave it out.")
-    if not given:
-        return model.forecast(origin=origin, confidence_level=level)
-    target = choose_any_target(
-        readings, model.crs, time=None, steps=model.horizon, out=out, **asked
-    )
-    return target.forecast(model, origin, level)

@@ -1,14 +1,13 @@
 """``mlfusion sweep``: tune the settings, and test them on sensors kept back."""
 
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.options import option
-from mlfusion.cli.sensors import Sensors, reads_sensors
+from mlfusion.cli.options import Inputs, Model, option, with_groups
+from mlfusion.cli.sensors import Sensors
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.cluster import check_request, cluster, has_dask, slots
@@ -48,20 +47,13 @@ _Cases = Annotated[
 _RESULTS = ("held_out.csv", "trials.csv", "choices.csv", "curve.csv")
 
 
-@reads_sensors
+@with_groups(calibrator=_Calibrator, observes=None, config=None, guarantee=None)
 def sweep(
     sensors: Sensors,
+    inputs: Inputs,
+    chosen: Model,
     *,
-    grid: options.Grids = None,
-    crs: options.Crs = None,
-    known: options.Known = None,
-    model: options.Model = None,
-    calibrator: _Calibrator = None,
     level: options.Level = 0.9,
-    minimum: options.Minimum = None,
-    maximum: options.Maximum = None,
-    drop: options.Drop = None,
-    seed: options.Seed = 0,
     trials: _Trials = None,
     workers: _Workers = None,
     scheduler: options.Scheduler = None,
@@ -71,44 +63,32 @@ def sweep(
     out: _Out,
 ) -> None:
     """Tune the settings, and test them on sensors that the tuning never saw."""
-    with terminal(), ExitStack() as stack:
+    with terminal():
         from mlfusion import validation
-        from mlfusion.cli import inputs
-        from mlfusion.cli.screening import screened
+        from mlfusion.cli.inputs import Readings, check_level, check_rasters
 
         out = out.expanduser()
         for path in sensors.paths:
             if path.expanduser().resolve() in [(out / name).resolve() for name in _RESULTS]:
                 raise InputError(f"The results would replace {path}. Give --out another folder.")
-        chosen = _method_options(scheme, calibrator, trials, window, cases)
+        given = _method_options(scheme, chosen.calibrator, trials, window, cases)
         on_threads = scheduler is None and (workers == 1 or not has_dask())
         processes = None if on_threads else workers
         check_request(processes, scheduler)
-        inputs.check_level(level)
-        bounds = inputs.checked_bounds(minimum, maximum)
-        readings = screened(sensors.load(), drop, crs, bounds)
-        inputs.check_covariates("--known", known or (), readings, sensors.name)
-        inputs.check_readings(readings, crs)
-        inputs.check_rasters(grid or ())
+        check_level(level)
+        readings = Readings.load(sensors, inputs, chosen.known).screened(inputs.drop)
+        check_rasters(inputs.grid or ())
 
         # The models are slow to load, and a bad request need not wait for them.
-        from mlfusion.cli.estimators import build_model
+        from mlfusion.cli.estimators import build_model, model_settings
 
-        estimator = build_model(
-            model, grids=grid, crs=crs, bounds=bounds, known=known or (), random_state=seed
-        )
-        stack.enter_context(cluster(processes, scheduler))
+        settings = model_settings(chosen, readings, inputs.grid) | {"calibrator": None}
+        del settings["observes"]  # which has no option here, so the model's default stays
+        estimator = build_model(**settings)
         method: Any = validation.sweep if scheme is None else validation.choose_penalty
-        result = method(
-            estimator,
-            readings.drop(columns="value"),
-            readings["value"],
-            workers=slots() or workers or 1,
-            out=out,
-            confidence_level=level,
-            random_state=seed,
-            **chosen,
-        )
+        given |= {"out": out, "confidence_level": level, "random_state": chosen.seed}
+        with cluster(processes, scheduler):
+            result = method(estimator, *readings.training, n_jobs=slots() or workers or 1, **given)
     scores = result.scores[["rmse", "mae", "coverage", "width", "interval_score"]]
     typer.echo(f"{result.verdict}\n\n{scores.to_string(float_format='{:.4g}'.format)}")
     typer.echo(f"Wrote {out / 'settings.toml'}, for --config, and the scores beside it", err=True)
@@ -141,11 +121,5 @@ def _method_options(
                 f"--window is {window!r}. Give three whole numbers of steps, such as 30,3,1."
             ) from None
         windows = RollingOrigin(train, choose, test)
-    given = {
-        "scheme": scheme,
-        "calibrator": calibrator,
-        "trials": trials,
-        "windows": windows,
-        "cases": cases,
-    }
+    given = dict(scheme=scheme, calibrator=calibrator, trials=trials, windows=windows, cases=cases)
     return {name: value for name, value in given.items() if value is not None}

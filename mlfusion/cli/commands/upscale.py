@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mlfusion.cli import options
-from mlfusion.cli.options import option
-from mlfusion.cli.sensors import Sensors, reads_sensors
-from mlfusion.cli.terminal import terminal
+from mlfusion.cli.options import Inputs, option, with_groups
+from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.terminal import say_written, terminal
 from mlfusion.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ Variant = Annotated[
     str,
     option("--variant", "NAME", "regression (on --grid), ordinary, or spatial (window by window)."),
 ]
-Model = Annotated[
+Covariance = Annotated[
     str | None,
     option("--covariance", "NAME", "product-sum (default), sum-metric, separable or metric."),
 ]
@@ -59,60 +58,54 @@ _LINES = {
 }
 
 
-@reads_sensors
+@with_groups()
 def upscale(
     sensors: Sensors,
     *,
     like: Product = None,
     polygons: Polygons = None,
-    grid: options.Grids = None,
-    crs: options.Crs = None,
+    inputs: Inputs,
     variant: Variant = "regression",
-    covariance: Model = None,
+    covariance: Covariance = None,
     family: Family = "exponential",
     error: Error = None,
     time: Time = None,
     window: Window = None,
     min_sensors: MinSensors = 1,
     level: Level = 0.9,
-    minimum: options.Minimum = None,
-    maximum: options.Maximum = None,
-    drop: options.Drop = None,
     out: Out = None,
     figure: Figure = None,
 ) -> None:
     """Krige the sensors' mean over each pixel or polygon, and score a product against it."""
     with terminal():
         from mlfusion import validation
-        from mlfusion.cli import inputs
-        from mlfusion.cli.screening import screened
+        from mlfusion.cli.inputs import Readings, check_level, check_rasters, zoned
 
-        bounds = inputs.checked_bounds(minimum, maximum)
-        _check_request(like, polygons, out, figure, [*sensors.paths, like, polygons, *(grid or ())])
-        inputs.check_level(level)
-        readings = sensors.load()
-        inputs.check_readings(readings, crs)
-        inputs.check_rasters([like, *(grid or ())])
+        rasters = [like, *(inputs.grid or ())]
+        _check_request(like, polygons, out, figure, [*sensors.paths, polygons, *rasters])
+        check_level(level)
+        readings = Readings.load(sensors, inputs)
+        check_rasters(rasters)
         result = validation.upscale(
-            screened(readings, drop, crs, bounds),
+            readings.screened(inputs.drop).table,
             like,
             polygons=polygons,
             variant=variant,
-            time=inputs.zoned(time, readings),
+            time=zoned(time, readings.table),
             window=window,
             min_sensors=min_sensors,
             confidence_level=level,
-            crs=crs,
-            grids=grid,
-            bounds=bounds,
+            crs=inputs.crs,
+            grids=inputs.grid,
+            bounds=readings.bounds,
             family=family,
             error=_number_or_name(error),
             covariance=covariance or ("spatial" if variant == "spatial" else "product-sum"),
         )
         _write(result, out, figure)
     typer.echo(_summary(result, min_sensors))
-    if written := [str(path) for path in (out, figure) if path]:
-        typer.echo(f"Wrote {' and '.join(written)}", err=True)
+    if out or figure:
+        say_written(filter(None, [out, figure]))
 
 
 def _check_request(
@@ -137,9 +130,7 @@ def _check_request(
         paths.append(check_destination(out, suffixes))
     if figure:
         paths.append(check_destination(figure, FIGURE_SUFFIXES))
-    for source in filter(None, sources):
-        for path in paths:
-            refuse_overwriting(path, str(source))
+    refuse_overwriting(paths, sources)
 
 
 def _number_or_name(text: str | None) -> float | str | None:

@@ -1,6 +1,6 @@
 """``mlfusion validate``: compare models at sensors that they never saw."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.options import option
-from mlfusion.cli.sensors import Sensors, reads_sensors
+from mlfusion.cli.options import Inputs, Model, option, with_groups
+from mlfusion.cli.sensors import Sensors
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.cluster import check_request, cluster
@@ -44,23 +44,14 @@ Folder = Annotated[
 ]
 
 
-@reads_sensors
+@with_groups(model=None)
 def validate(
     sensors: Sensors,
+    inputs: Inputs,
     *,
-    grid: options.Grids = None,
-    crs: options.Crs = None,
-    known: options.Known = None,
-    observes: options.Observes = None,
-    model: Models = None,
-    calibrator: options.Calibrator = None,
-    config: options.Config = None,
+    models: Models = None,
+    chosen: Model,
     level: options.Level = 0.9,
-    minimum: options.Minimum = None,
-    maximum: options.Maximum = None,
-    drop: options.Drop = None,
-    guarantee: options.Guarantee = False,
-    seed: options.Seed = 0,
     split: How = Split.SENSORS,
     folds: Folds = None,
     buffer: Buffer = None,
@@ -71,91 +62,78 @@ def validate(
     out: Folder,
 ) -> None:
     """Compare models at held-out sensors, and write scores and a report."""
-    with terminal(), ExitStack() as stack:
-        from mlfusion.cli import inputs
+    with terminal():
+        from mlfusion.cli.inputs import Readings, check_level
         from mlfusion.cli.outputs import refuse_overwriting
-        from mlfusion.cli.screening import screened
-        from mlfusion.io.rasters.reader import open_grids
-        from mlfusion.io.rasters.windows import Window
         from mlfusion.report.evidence import report_paths, write_report
         from mlfusion.report.verdict import verdict
 
         paths = report_paths(out)
-        for source in filter(None, [*sensors.paths, config, *(grid or ())]):
-            for path in paths:
-                refuse_overwriting(path, str(source))
-        inputs.check_level(level)
-        bounds = inputs.checked_bounds(minimum, maximum)
+        refuse_overwriting(paths, [*sensors.paths, chosen.config, *(inputs.grid or ())])
+        check_level(level)
         _check_split(split, folds, buffer)
         check_request(workers, scheduler)
-
-        readings = screened(sensors.load(), drop, crs, bounds)
-        inputs.check_covariates("--known", known or (), readings, sensors.name)
-        inputs.check_readings(readings, crs)
-        grids = open_grids(grid, Window.around(readings, crs))
+        readings = Readings.load(sensors, inputs, chosen.known).screened(inputs.drop)
+        grids = readings.grids(inputs.grid)
 
         # The models are slow to load, and a bad request need not wait for them.
-        from mlfusion.cli.estimators import build_model
-        from mlfusion.models.registry import MODELS
-        from mlfusion.validation.comparison.models import compare
+        from mlfusion.cli.estimators import model_settings
+        from mlfusion.validation import compare
 
-        cv, how = _splitter(split, folds, buffer, crs, seed)
-        names = model or [name for name, kind in MODELS.items() if getattr(kind, "quick", True)]
-        if observes and not model:
-            names.append("latent")
-        # The other models take an observing grid as a covariate; if all do, they refuse the option.
-        observers = [name for name in names if hasattr(MODELS.get(name), "observes")]
-        if not set(observes or ()) <= set(grids):
-            observers = [n for n in observers if getattr(MODELS[n], "_observes_columns", True)]
-        observers = observers or names
-        models = {
-            name: build_model(
-                name,
-                calibrator=calibrator,
-                config=config,
-                grids=grids,
-                crs=crs,
-                bounds=bounds,
-                known=known or [],
-                observes=observes if observes and name in observers else (),
-                guarantee=guarantee,
-                random_state=seed,
+        cv, how = _splitter(split, folds, buffer, inputs.crs, chosen.seed)
+        estimators = _estimators(models, model_settings(chosen, readings, grids))
+        with cluster(workers, scheduler):
+            comparison = compare(
+                estimators,
+                *readings.training,
+                cv,
+                level,
+                crs=inputs.crs,
+                test_grids=not no_grid_test,
+                wet_threshold=wet_threshold,
+                random_state=chosen.seed,
             )
-            for name in names
-        }
-        stack.enter_context(cluster(workers, scheduler))
-        comparison = compare(
-            models,
-            readings.drop(columns="value"),
-            readings["value"],
-            cv,
-            level,
-            crs=crs,
-            test_grids=not no_grid_test,
-            wet_threshold=wet_threshold,
-            random_state=seed,
-        )
-
-        notes = [how]
-        if drop:
-            notes.append(f"Flagged readings ({', '.join(drop)}) were neither used nor scored.")
-        if known:
-            notes.append(f"Taken as known at every place: {', '.join(known)}.")
-        if grids and comparison.grid_effects.empty:
-            notes.append("Whether the grids help was not tested.")
-        if calibrator:
-            notes.append(f"The intervals come from the calibrator {calibrator}.")
-        if config:
-            notes.append(
-                f"Settings come from {config.name}. If they were tuned on these sensors, these "
-                "scores flatter them: quote the held-out score of the sweep instead."
-            )
+        notes = [how, *_notes(inputs, chosen, bool(grids) and comparison.grid_effects.empty)]
         write_report(comparison, out, title=f"Validation of {sensors.name}", notes=notes)
     for finding in verdict(comparison):
         typer.echo(f"{finding.answer} {finding.evidence}".replace("\N{MINUS SIGN}", "-"))
-    if config:
+    if chosen.config:
         typer.echo(notes[-1])
     typer.echo(f"Wrote {', '.join(map(str, paths))}", err=True)
+
+
+def _estimators(asked: list[str] | None, settings: dict[str, Any]) -> dict[str, Any]:
+    """Build the models that are named, or else every quick one."""
+    from mlfusion.cli.estimators import build_model
+    from mlfusion.models.registry import MODELS
+
+    observes = settings["observes"]
+    names = asked or [name for name, kind in MODELS.items() if getattr(kind, "quick", True)]
+    if observes and not asked:
+        names.append("latent")
+    # The other models take an observing grid as a covariate; if all do, they refuse the option.
+    observers = [name for name in names if hasattr(MODELS.get(name), "observes")]
+    if not set(observes) <= set(settings["grids"]):
+        observers = [n for n in observers if getattr(MODELS[n], "_observes_columns", True)]
+    own = {name: observes if name in (observers or names) else () for name in names}
+    return {n: build_model(**settings | {"name": n, "observes": own[n]}) for n in names}
+
+
+def _notes(inputs: Inputs, chosen: Model, grids_untested: bool) -> Iterator[str]:
+    """Say how the options bear on the scores."""
+    if inputs.drop:
+        yield f"Flagged readings ({', '.join(inputs.drop)}) were neither used nor scored."
+    if chosen.known:
+        yield f"Taken as known at every place: {', '.join(chosen.known)}."
+    if grids_untested:
+        yield "Whether the grids help was not tested."
+    if chosen.calibrator:
+        yield f"The intervals come from the calibrator {chosen.calibrator}."
+    if chosen.config:
+        yield (
+            f"Settings come from {chosen.config.name}. If they were tuned on these sensors, these "
+            "scores flatter them: quote the held-out score of the sweep instead."
+        )
 
 
 def _check_split(split: Split, folds: int | None, buffer: float | None) -> None:
@@ -174,7 +152,7 @@ def _splitter(
     from mlfusion.core.data.splitters import LeaveOneSensorOut, SpatialBlocks
 
     if split is Split.SENSORS:
-        return folds, f"Sensors were dealt into folds at random, with seed {seed}."
+        return folds, f"Sensors were assigned to folds at random, with seed {seed}."
     near = f" Others within {buffer:,g} m were withheld too." if buffer else ""
     if split is Split.BLOCKS:
         blocks = SpatialBlocks(folds or 5, crs=crs, buffer=buffer or 0)

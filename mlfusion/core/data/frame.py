@@ -115,6 +115,26 @@ class Frame:
         return pd.DataFrame(columns, index=pd.RangeIndex(len(X)))
 
 
+class CheckedTable(pd.DataFrame):
+    """An X that brings the result of `Frame.fit` with it. Any part or copy is a plain table."""
+
+    _metadata = ["_checked"]  # noqa: RUF012
+
+    @classmethod
+    def of(cls, X: pd.DataFrame, y: ArrayLike, crs: Any, checked: tuple[Frame, Rows]) -> Any:
+        """Return `X` with the frame and rows that it has with this `y` and `crs`."""
+        table: Any = cls(X)
+        table.attrs, table._checked = X.attrs, (y, crs, checked)
+        return table
+
+    @classmethod
+    def recall(cls, X: Any, y: ArrayLike, crs: Any) -> tuple[Frame, Rows] | None:
+        """Return the frame and rows of `X`, if it was checked with this very `y` and `crs`."""
+        if isinstance(X, cls) and X._checked[0] is y and X._checked[1] is crs:
+            return X._checked[2]
+        return None
+
+
 def coordinates(X: pd.DataFrame) -> Floats:
     """Return the columns ``x`` and ``y`` of a table, checked, with shape (n, 2)."""
     if not isinstance(X, pd.DataFrame):

@@ -42,11 +42,18 @@ class Network:
     sensor: Integers
 
     @classmethod
-    def of(cls, readings: pd.DataFrame, crs: Any, *, every_step: bool = False) -> Network:
-        """Check a table. With `every_step`, steps in which nothing was read get a line too."""
+    def of(
+        cls,
+        readings: pd.DataFrame,
+        crs: Any,
+        *,
+        every_step: bool = False,
+        checked: tuple[Frame, Rows] | None = None,
+    ) -> Network:
+        """Check a table, unless it is `checked`. With `every_step`, empty steps get a line too."""
         if not isinstance(readings, pd.DataFrame) or "value" not in readings:
             raise InputError("The readings must be a DataFrame with columns x, y and value.")
-        frame, rows = Frame.fit(readings.drop(columns="value"), readings["value"], crs)
+        frame, rows = checked or Frame.fit(readings.drop(columns="value"), readings["value"], crs)
         if np.isnan(rows.value).all():
             raise InputError("There is no reading: every value is missing. Give some.")
         names = readings.get("sensor", pd.Series(None, readings.index, object)).to_numpy(object)

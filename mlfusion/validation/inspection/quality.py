@@ -11,6 +11,7 @@ import pandas as pd
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.bounds import checked_bounds
 from mlfusion.core.errors import InputError
+from mlfusion.core.settings import as_names
 from mlfusion.validation.inspection.network import Network, correlation, median
 
 KINDS = ("range", "spike", "stuck", "neighbours")
@@ -54,7 +55,13 @@ def flag_readings(
     >>> flag_readings(readings, bounds=(0, 1))["range"].tolist()
     [False, False, True]
     """
-    network = Network.of(readings, crs)
+    return flag_network(Network.of(readings, crs), bounds).set_axis(readings.index)
+
+
+def flag_network(
+    network: Network, bounds: tuple[float | None, float | None] | None
+) -> pd.DataFrame:
+    """Do as `flag_readings` does, for readings that are already checked."""
     values, place = network.rows.value, (network.line, network.sensor)
     like_rain = _is_like_rain(network.lay_out(values))
     flags = {"range": _out_of_range(values, checked_bounds(bounds), like_rain)}
@@ -65,7 +72,7 @@ def flag_readings(
         flags[kind] = found[place] & clean
         clean &= ~flags[kind]
         table[found] = np.nan
-    return pd.DataFrame(flags, readings.index)
+    return pd.DataFrame(flags)
 
 
 def drop_flagged(
@@ -92,10 +99,9 @@ def drop_flagged(
     return readings[~flag_readings(readings, crs=crs, bounds=bounds)[kinds].to_numpy().any(axis=1)]
 
 
-def checked_kinds(kinds: str | Sequence[str]) -> list[str]:
+def checked_kinds(kinds: str | Sequence[str] | None) -> list[str]:
     """Return the kinds of flag that are named, singly or with commas between."""
-    names = [kinds] if isinstance(kinds, str) else kinds
-    asked = {part.strip() for name in names for part in str(name).split(",")}
+    asked = {part.strip() for name in as_names(kinds) for part in str(name).split(",")}
     if strangers := sorted(asked - {*KINDS, "all"}):
         raise InputError(
             f"There is no flag {strangers[0]!r}. Choose from {', '.join(KINDS)} or all."
@@ -122,9 +128,9 @@ def _out_of_range(values: Floats, bounds: tuple[float, float], like_rain: bool) 
     if len(distinct) >= 20:
         low, high = np.quantile(distinct, [0.1, 0.9])
         # A cloudburst is far above the usual shower.
-        reach = _FAR * (high - low) * (10 if like_rain else 1)
-        outside |= (values < low - reach) & np.isinf(bounds[0])
-        outside |= (values > high + reach) & np.isinf(bounds[1])
+        margin = _FAR * (high - low) * (10 if like_rain else 1)
+        outside |= (values < low - margin) & np.isinf(bounds[0])
+        outside |= (values > high + margin) & np.isinf(bounds[1])
     return outside
 
 
@@ -178,13 +184,13 @@ def _disagreeing(table: Floats, neighbours: Integers, like_rain: bool) -> Mask:
     if neighbours.shape[1] < 3:
         return np.zeros(table.shape[1], dtype=bool)
     ranks = pd.DataFrame(table).rank().to_numpy()
-    offsets, likeness = np.empty((2, *neighbours.shape))
+    offsets, correlations = np.empty((2, *neighbours.shape))
     for j, other in enumerate(neighbours.T):
         differences = pd.DataFrame(table - table[:, other])
-        # A few steps of a long record, or of showers, say little about a lasting offset.
+        # A few steps of a long record, or of showers, say little about a site effect.
         fewest = 30 if like_rain else min(10, len(table))
         offsets[:, j] = differences.mean().where(differences.count() >= fewest)
-        likeness[:, j] = correlation(ranks, ranks[:, other], fewest=20)
+        correlations[:, j] = correlation(ranks, ranks[:, other], fewest=20)
 
     compared = (~np.isnan(offsets)).sum(axis=1) >= 3
     apart = np.zeros(len(neighbours), dtype=bool)
@@ -195,7 +201,10 @@ def _disagreeing(table: Floats, neighbours: Integers, like_rain: bool) -> Mask:
         for sign in (1, -1):
             apart |= compared & (limit > 0) & ~(sign * offsets <= limit).any(axis=1)
 
-    best, usual = np.fmax.reduce(likeness, axis=1), median(median(likeness, 1)[neighbours], 1)
+    best, usual = (
+        np.fmax.reduce(correlations, axis=1),
+        median(median(correlations, 1)[neighbours], 1),
+    )
     return apart | (
-        ((~np.isnan(likeness)).sum(axis=1) >= 3) & (usual >= 0.6) & (best < 0.4 * usual)
+        ((~np.isnan(correlations)).sum(axis=1) >= 3) & (usual >= 0.6) & (best < 0.4 * usual)
     )

@@ -23,6 +23,7 @@ from mlfusion.validation.tuning.files import make_folder, write_results
 from mlfusion.validation.tuning.sample import (
     QUICK_FOLDS,
     Sample,
+    count_jobs,
     judge,
     prepared,
     verdict,
@@ -80,10 +81,11 @@ def choose_penalty(
     n_estimators: Sequence[int] = (30, 100, 300),
     windows: RollingOrigin | None = None,
     cases: int | None = 20,
-    workers: int = 1,
+    n_jobs: int | None = 1,
     out: str | os.PathLike[str] | None = None,
     confidence_level: float = 0.9,
     random_state: int = 0,
+    workers: int = 1,
 ) -> PenaltyChoice:
     """Choose lambda by its error in folds by sensor, and test it on sensors that had no say.
 
@@ -105,20 +107,22 @@ def choose_penalty(
         For ``"window"``. By default 30 steps to train, 3 to choose by and 1 to test.
     cases : int or None, default 20
         The most windows (evenly spread) or sensors (drawn at random) to test; None for all.
-    workers : int, default 1
-        Fits at a time, on threads. The result does not depend on it.
+    n_jobs : int, default 1
+        Fits at a time, on threads; -1 for one on each core. The result does not depend on it.
     out : path, optional
         A folder for the results.
     confidence_level : float, default 0.9
     random_state : int, default 0
         Seed of the sensors that are tested.
+    workers : int, default 1
+        Another name for `n_jobs`.
 
     Returns
     -------
     PenaltyChoice
     """
     check_level(confidence_level)
-    check_count("workers", workers, 1)
+    workers = count_jobs(n_jobs, workers)
     check_count("cases", 1 if cases is None else cases, 1)
     check_count("random_state", random_state, 0)
     estimator, settings = prepared(estimator, X)

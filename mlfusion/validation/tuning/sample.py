@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
@@ -15,6 +16,7 @@ from mlfusion.core.data.frame import Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.scores import interval_score, measure
+from mlfusion.core.settings import check_count, synonym
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
 from mlfusion.models.registry import MODELS
@@ -52,7 +54,7 @@ class Sample(NamedTuple):
         return self.take(~own), self.take(own & ~np.isnan(self.rows.value))
 
     def folds(self, count: int, seed: int) -> list[tuple[Sample, Sample]]:
-        """Deal the sensors into folds, and return each one's training and test part."""
+        """Assign the sensors to folds, and return each one's training and test part."""
         groups = np.unique(self.rows.labelled.group)
         fold = assign_folds(groups, count, seed)
         return [self.without(groups[fold == number]) for number in np.unique(fold)]
@@ -70,6 +72,15 @@ class Sample(NamedTuple):
         table = self.X.filter(["sensor", "time", "x", "y"]).reset_index(drop=True)
         result = model.predict_table(self.X, level)[["prediction", "lower", "upper"]]
         return table.assign(value=self.rows.value).join(result.reset_index(drop=True))
+
+
+def count_jobs(n_jobs: int | None, workers: int) -> int:
+    """Return the number of fits at a time, under whichever name it was given."""
+    name, count = synonym(1, n_jobs=n_jobs, workers=workers)
+    if name == "n_jobs" and count in (None, -1):
+        return effective_n_jobs(count)
+    check_count(name, count, 1)
+    return count
 
 
 def prepared(estimator: Any, X: pd.DataFrame) -> tuple[Any, Settings]:

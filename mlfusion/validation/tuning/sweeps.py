@@ -19,7 +19,7 @@ from mlfusion.core.digests import digest_grid, digest_rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.settings import check_count
 from mlfusion.validation.tuning.files import make_folder, write_results
-from mlfusion.validation.tuning.sample import Sample, judge, prepared, verdict
+from mlfusion.validation.tuning.sample import Sample, count_jobs, judge, prepared, verdict
 from mlfusion.validation.tuning.settings import Settings
 
 
@@ -60,10 +60,11 @@ def sweep(
     *,
     calibrator: str | None = None,
     trials: int = 30,
-    workers: int = 1,
+    n_jobs: int | None = 1,
     out: str | os.PathLike[str] | None = None,
     confidence_level: float = 0.9,
     random_state: int = 0,
+    workers: int = 1,
 ) -> Sweep:
     """Tune on two thirds of the sensors, and compare with the defaults on the other third.
 
@@ -82,13 +83,15 @@ def sweep(
         The name of a calibrator to tune too, such as ``"stlscp"``.
     trials : int, default 30
         The total for the model, and again for the calibrator, counting those already in `out`.
-    workers : int, default 1
-        Trials at a time, on threads. Only with one does a seed fix the result.
+    n_jobs : int, default 1
+        Trials at a time, on threads; -1 for one on each core. Only with one does a seed fix the result.
     out : path, optional
         A folder for the study and the results. A study that is already there is resumed.
     confidence_level : float, default 0.9
     random_state : int, default 0
         Seed of the sensors kept back, the folds and the sampler.
+    workers : int, default 1
+        Another name for `n_jobs`.
 
     Returns
     -------
@@ -99,7 +102,7 @@ def sweep(
 
     check_level(confidence_level)
     check_count("trials", trials, 1)
-    check_count("workers", workers, 1)
+    workers = count_jobs(n_jobs, workers)
     check_count("random_state", random_state, 0)
     level, seed = float(confidence_level), int(random_state)
     estimator, settings = prepared(estimator, X)
