@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import CalibrationWarning, InputError
+from mlfusion.core.settings import synonym
 
 # Nine weights of 0.1 must reach 0.9, whatever the round-off.
 SLACK = 1 - 1e-10
@@ -24,21 +25,32 @@ def check_level(level: float) -> None:
         )
 
 
+def _either_level(confidence_level: float | None, level: float | None) -> float:
+    _, given = synonym(None, confidence_level=confidence_level, level=level)
+    check_level(given)
+    return given
+
+
 def fewest_scores(level: float) -> int:
     """Return how many exchangeable scores a finite conformal interval needs."""
     return math.ceil(SLACK * level / (1 - level))
 
 
 def weighted_quantile(
-    scores: ArrayLike, level: float, weights: ArrayLike | None = None, *, own_weight: float = 0.0
+    scores: ArrayLike,
+    confidence_level: float | None = None,
+    weights: ArrayLike | None = None,
+    *,
+    own_weight: float = 0.0,
+    level: float | None = None,
 ) -> float:
-    """Return the smallest score whose cumulative weight reaches `level` of the total.
+    """Return the smallest score whose cumulative weight reaches `confidence_level` of the total.
 
     Parameters
     ----------
     scores : array-like of shape (m,)
-    level : float
-        Between 0 and 1.
+    confidence_level, level : float
+        Between 0 and 1, under either name.
     weights : array-like of shape (m,), optional
         Not negative; ones by default.
     own_weight : float, default 0
@@ -55,7 +67,7 @@ def weighted_quantile(
     >>> weighted_quantile([1, 2, 3], 0.5, weights=[1, 1, 4])
     3.0
     """
-    check_level(level)
+    level = _either_level(confidence_level, level)
     scores = np.asarray(scores, dtype=float)
     weights = np.ones_like(scores) if weights is None else np.asarray(weights, dtype=float)
     if scores.ndim != 1 or weights.shape != scores.shape:
@@ -72,15 +84,21 @@ def weighted_quantile(
     return float(scores[order[rank]]) if rank < len(scores) else math.inf
 
 
-def conformal_quantile(scores: ArrayLike, level: float, groups: ArrayLike | None = None) -> float:
-    """Return the bound that a new score stays under with probability at least `level`.
+def conformal_quantile(
+    scores: ArrayLike,
+    confidence_level: float | None = None,
+    groups: ArrayLike | None = None,
+    *,
+    level: float | None = None,
+) -> float:
+    """Return the bound that a new score stays under with probability at least `confidence_level`.
 
     Parameters
     ----------
     scores : array-like of shape (m,)
         From data that the model never saw.
-    level : float
-        Between 0 and 1.
+    confidence_level, level : float
+        Between 0 and 1, under either name.
     groups : array-like of shape (m,), optional
         The sensor of each score. Sensors are then the exchangeable units, and the bound holds
         for a score of a new sensor (Dunn, Wasserman and Ramdas 2023; Lee, Barber and Willett
@@ -96,6 +114,7 @@ def conformal_quantile(scores: ArrayLike, level: float, groups: ArrayLike | None
     >>> conformal_quantile(range(1, 10), 0.9)
     9.0
     """
+    level = _either_level(confidence_level, level)
     weights = np.ones(np.shape(scores)) if groups is None else equal_shares(np.asarray(groups))
     bound = weighted_quantile(scores, level, weights, own_weight=1.0)
     if (count := round(weights.sum())) < fewest_scores(level):

@@ -28,7 +28,8 @@ def measure(
     -------
     dict
         ``rmse``, ``mae``, ``bias`` (prediction minus reading), ``r2``, ``coverage``, ``width``
-        and ``interval_score``. A score that is undefined is NaN.
+        and ``interval_score``. A score that is undefined is NaN. ``r2`` is the coefficient of
+        determination (Nash-Sutcliffe efficiency), not the squared correlation.
     """
     table = np.array([value, prediction, lower, upper], dtype=float)
     value, prediction, lower, upper = table[:, ~np.isnan(table[0])]

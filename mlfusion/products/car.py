@@ -17,7 +17,7 @@ from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
-from mlfusion.core.settings import check_count
+from mlfusion.core.settings import check_count, synonym
 from mlfusion.geostat.car.model import Model
 from mlfusion.geostat.car.sampler import Posterior
 from mlfusion.geostat.mcmc import Chains, check_lengths, warn_unless_converged
@@ -60,8 +60,8 @@ class CARBlender(BaseEstimator):
     block_size : int, optional
         Average the coarse product over squares of this many of its cells each way. By default 1,
         unless it has been resampled to about the map's cells: then blocks are 5 x 5 of those.
-    n_neighbours : {8, 4}, default 8
-        Of a cell in the CAR field.
+    n_neighbors, n_neighbours : {8, 4}, default 8
+        Of a cell in the CAR field, under either spelling.
     n_chains : int, default 4
     n_iterations, warmup : int, default 1800 and 300
         Of each chain. The iterations include the warm-up.
@@ -80,6 +80,7 @@ class CARBlender(BaseEstimator):
     model: str = "collapsed"
     aggregate: bool = False
     block_size: int | None = None
+    n_neighbors: int = 8
     n_neighbours: int = 8
     n_chains: int = 4
     n_iterations: int = 1800
@@ -121,7 +122,7 @@ class CARBlender(BaseEstimator):
         draws: dict[str, Floats] = {}
         for band, overlay in self._overlays.items():
             model = Model(
-                overlay.scene, self.model == "collapsed", self.aggregate, self.n_neighbours
+                overlay.scene, self.model == "collapsed", self.aggregate, self._neighbors[1]
             )
             self._posteriors[band] = posterior = Posterior.draw(
                 model, self.n_chains, self.n_iterations, self.warmup, seed, self.n_jobs
@@ -195,16 +196,20 @@ class CARBlender(BaseEstimator):
         layers = self._describe("aggregated", confidence_level)
         return self._on_cells(layers, cells, confidence_level, _AGGREGATED)
 
+    @property
+    def _neighbors(self) -> tuple[str, int]:
+        return synonym(8, n_neighbors=self.n_neighbors, n_neighbours=self.n_neighbours)
+
     def _check_settings(self) -> None:
         choices = {
             "model": ("collapsed", "published"),
             "aggregate": (False, True),
-            "n_neighbours": (8, 4),
+            self._neighbors[0]: (8, 4),
         }
         for name, (first, second) in choices.items():
             if (value := getattr(self, name)) not in (first, second):
                 raise InputError(f"{name} is {value!r}. Give {first!r} or {second!r}.")
-        check_count("n_neighbours", self.n_neighbours, 4, 8)  # 8.0 equals 8
+        check_count(*self._neighbors, 4, 8)  # 8.0 equals 8
         if self.block_size is not None:
             check_count("block_size", self.block_size, 1)
         check_lengths(self.n_chains, self.n_iterations, self.warmup)

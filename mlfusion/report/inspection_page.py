@@ -9,9 +9,9 @@ import matplotlib
 import numpy as np
 import pandas as pd
 
-from mlfusion.report import inspection_charts as charts
+from mlfusion.report import charts
 from mlfusion.report import inspection_words as words
-from mlfusion.report.kriging_plots import plot_variogram
+from mlfusion.report.diagnostics import plot_variogram
 from mlfusion.report.page import fill
 from mlfusion.validation.inspection.series import FEWEST_STEPS, ROLLING_STEPS
 

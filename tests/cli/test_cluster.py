@@ -45,7 +45,7 @@ def write_predictions(comparison, out, **_):
 
 
 def test_a_scheduler_gives_the_same_map_folds_and_trials(run, address, monkeypatch):
-    monkeypatch.setattr("mlfusion.report.evidence.write_report", write_predictions)
+    monkeypatch.setattr("mlfusion.report.files.write_report", write_predictions)
     for name, more in [("alone", ""), ("shared", f"--scheduler {address}")]:
         assert run(f"{FUSE} {more} --out {name}.nc")[0] == 0
         assert run(f"validate {READ} --folds 2 {more} --out {name}")[0] == 0

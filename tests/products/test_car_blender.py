@@ -179,3 +179,12 @@ def test_bad_input_is_refused(change, message):
 def test_bad_settings_are_refused(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         quick(**setting).fit(*simulate()[:3])
+
+
+def test_either_spelling_sets_the_neighbours():
+    inputs, short = simulate(3)[:3], {"n_chains": 2, "n_iterations": 60, "warmup": 20}
+    one, other, default = (
+        clone(CARBlender(**short, **given)).fit(*inputs).predict()["prediction"]
+        for given in ({"n_neighbors": 4}, {"n_neighbours": 4}, {})
+    )
+    assert one.equals(other) and not one.equals(default)

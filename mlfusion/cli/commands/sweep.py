@@ -121,5 +121,6 @@ def _method_options(
                 f"--window is {window!r}. Give three whole numbers of steps, such as 30,3,1."
             ) from None
         windows = RollingOrigin(train, choose, test)
-    given = dict(scheme=scheme, calibrator=calibrator, trials=trials, windows=windows, cases=cases)
+    given: dict[str, Any] = {"scheme": scheme, "calibrator": calibrator, "trials": trials}
+    given |= {"windows": windows, "cases": cases}
     return {name: value for name, value in given.items() if value is not None}

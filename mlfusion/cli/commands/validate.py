@@ -65,7 +65,7 @@ def validate(
     with terminal():
         from mlfusion.cli.inputs import Readings, check_level
         from mlfusion.cli.outputs import refuse_overwriting
-        from mlfusion.report.evidence import report_paths, write_report
+        from mlfusion.report.files import report_paths, write_report
         from mlfusion.report.verdict import verdict
 
         paths = report_paths(out)

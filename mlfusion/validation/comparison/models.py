@@ -20,8 +20,7 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.splitters import SensorFolds
 from mlfusion.core.errors import InputError
 from mlfusion.core.scores import covered, interval_score, measure
-from mlfusion.validation.comparison.bootstrap import SensorBootstrap
-from mlfusion.validation.comparison.hydrology import field_scores, least_wet
+from mlfusion.validation.comparison.scores import SensorBootstrap, field_scores, least_wet
 from mlfusion.validation.comparison.trial import (
     Fold,
     Trial,
@@ -44,7 +43,8 @@ class Comparison:
     Attributes
     ----------
     scores : DataFrame
-        A row for each model, and a column for each pooled score.
+        A row for each model, and a column for each pooled score. ``r2`` is the coefficient of
+        determination, not the squared correlation that `Upscaling` gives under that name.
     predictions : DataFrame
         ``model``, ``sensor``, ``time``, ``x``, ``y``, ``value``, ``prediction``, ``lower``,
         ``upper``, ``supported``, ``fold``, and the ``distance`` in metres to the nearest sensor

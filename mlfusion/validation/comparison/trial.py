@@ -18,6 +18,7 @@ from mlfusion.core.errors import CalibrationWarning, InputError
 from mlfusion.core.runtime.cluster import spread
 from mlfusion.core.runtime.progress import reporting, track
 from mlfusion.core.scores import CRPS_SHARES, covered, crps
+from mlfusion.core.settings import as_names
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
 from mlfusion.models.base import PointModel
@@ -99,16 +100,11 @@ def without_each_grid(model: Any, X: pd.DataFrame) -> dict[str, Any]:
         lacking: Any = point_model(twin)
         lacking.set_params(
             grids={other: grid for other, grid in grids.items() if other != name},
-            known=[other for other in _known(inner) if other != name or name in X.columns],
+            known=[other for other in as_names(inner.known) if other != name or name in X.columns],
         )
         if observed := observed_variables(getattr(inner, "observes", None)):
             lacking.set_params(observes={k: v for k, v in observed.items() if k != name})
     return twins
-
-
-def _known(model: PointModel) -> list[str]:
-    known = () if model.known is None else model.known
-    return [known] if isinstance(known, str) else list(known)
 
 
 def _reads_grids(fitted: PointModel) -> bool:
@@ -124,7 +120,7 @@ def _as_on_a_map(X: pd.DataFrame, model: Any) -> pd.DataFrame:
     if (inner := point_model(model)) is None:
         return X
     grids = open_grids(inner.grids, Window.around(X, inner.crs))
-    gridded = set(grids) - {*_known(inner), "sensor", "time", "x", "y"}
+    gridded = set(grids) - {*as_names(inner.known), "sensor", "time", "x", "y"}
     return X.drop(columns=list(gridded), errors="ignore")
 
 

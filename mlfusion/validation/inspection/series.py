@@ -84,7 +84,7 @@ def rolling_correlation(own: Floats, other: Floats) -> pd.DataFrame:
 
 
 def network_mean(table: Floats) -> pd.Series:
-    """Average the sensors with their lasting offsets removed, so that dropouts make no jumps."""
+    """Average the sensors with their site effects removed, so that dropouts make no jumps."""
     frame = pd.DataFrame(table)
     mean = frame.mean(axis="columns")
     for _ in range(5):

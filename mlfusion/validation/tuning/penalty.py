@@ -19,14 +19,16 @@ from mlfusion.core.runtime.cluster import remote
 from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.core.runtime.progress import reporting, track
 from mlfusion.core.settings import check_count
-from mlfusion.validation.tuning.files import make_folder, write_results
 from mlfusion.validation.tuning.sample import (
     QUICK_FOLDS,
     Sample,
     count_jobs,
     judge,
+    make_folder,
     prepared,
+    stacked,
     verdict,
+    write_results,
 )
 from mlfusion.validation.tuning.settings import Settings
 
@@ -164,7 +166,7 @@ def choose_penalty(
         verdict("The penalty", "rmse", scores, changes),
         pd.concat([curve.nsmallest(1, "rmse") for curve in curves], ignore_index=True),
         pd.concat(curves, ignore_index=True),
-        pd.concat(tables, names=["settings"]).reset_index(level=0).reset_index(drop=True),
+        stacked(tables),
     )
     if folder is not None:
         write_results(folder, result, choices=result.choices, curve=result.curve)

@@ -1,8 +1,11 @@
-"""Readings that are divided by sensor, and the test of tuned settings on those kept back."""
+"""Readings divided by sensor, the test of tuned settings on those kept back, and its files."""
 
 from __future__ import annotations
 
+import json
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +20,13 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.scores import interval_score, measure
 from mlfusion.core.settings import check_count, synonym
+from mlfusion.io.atomic import atomic_path
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
+from mlfusion.io.tables.writer import write_table
 from mlfusion.models.registry import MODELS
-from mlfusion.validation.comparison.bootstrap import FEWEST_SENSORS, SensorBootstrap
-from mlfusion.validation.tuning.settings import RUN_SETTINGS, Settings
+from mlfusion.validation.comparison.scores import FEWEST_SENSORS, SensorBootstrap
+from mlfusion.validation.tuning.settings import RUN_SETTINGS, Settings, write_settings
 
 QUICK_FOLDS = 3  # in place of a model's own ten, while settings are only compared
 _FEWEST = 8
@@ -123,6 +128,11 @@ def judge(
     return pd.DataFrame(scores).T, pd.DataFrame(changes).T
 
 
+def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Join tables of predictions, with their names in a column ``settings``."""
+    return pd.concat(tables, names=["settings"]).reset_index(level=0).reset_index(drop=True)
+
+
 def verdict(subject: str, score: str, scores: pd.DataFrame, changes: pd.DataFrame) -> str:
     """Say in a sentence or two whether the second row of `scores` beats the first."""
     before, after = scores[score]
@@ -143,3 +153,34 @@ def verdict(subject: str, score: str, scores: pd.DataFrame, changes: pd.DataFram
         f"{subject} {finding}: at sensors that the tuning never saw, the {name} went from "
         f"{before:.4g} to {after:.4g} ({limits})."
     )
+
+
+def make_folder(path: str | os.PathLike[str]) -> Path:
+    """Create a folder of results, or say why that cannot be done."""
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder}: {error.strerror}. Give another folder."
+        ) from error
+    return folder
+
+
+def write_results(folder: Path, result: Any, **tables: pd.DataFrame) -> None:
+    """Write ``settings.toml``, ``tuning.json``, ``held_out.csv`` and further tables by name."""
+    for name, table in (tables | {"held_out": result.predictions}).items():
+        write_table(table, folder / f"{name}.csv")
+    summary = {
+        "verdict": result.verdict,
+        "scores": _plain(result.scores),
+        "changes": _plain(result.changes),
+    }
+    with atomic_path(folder / "tuning.json") as temporary:
+        temporary.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    write_settings(result.settings, folder / "settings.toml")
+
+
+def _plain(table: pd.DataFrame) -> dict[str, dict[str, float | None]]:
+    """JSON has no NaN or infinity, so those become null."""
+    return table.astype(object).where(table.abs() < float("inf"), None).to_dict("index")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,12 +37,12 @@ _TREES: dict[str, BaseDistribution] = {
 }
 _MODEL_FOLDS = 3
 _CALIBRATOR_FOLDS = 5
-_LEAST_WITNESSES = 5
+_LEAST_EFFECTIVE_SENSORS = 5
 
 
 def model_search(estimator: Any, sample: Sample, seed: int) -> Search:
     """Score the trees' settings by their RMSE in folds by sensor."""
-    folds = list(sample.folds(_MODEL_FOLDS, seed))
+    folds = sample.folds(_MODEL_FOLDS, seed)
 
     @remote
     def errors_in(number: int, settings: dict[str, Any]) -> Floats:
@@ -49,13 +50,21 @@ def model_search(estimator: Any, sample: Sample, seed: int) -> Search:
         model = train.fit(estimator, **settings, n_folds=QUICK_FOLDS)
         return model.predict(test.X) - test.rows.value
 
-    def scores(settings: dict[str, Any]) -> Iterator[float]:
-        errors = []
-        for number in range(len(folds)):
-            errors.append(errors_in(number, settings))
-            yield float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
-
+    scores = partial(_running, errors_in, len(folds), lambda errors: np.sqrt(np.mean(errors**2)))
     return Search(model_space(estimator), scores)
+
+
+def _running(
+    in_fold: Callable[[int, dict[str, Any]], Floats],
+    n_folds: int,
+    score: Callable[[Floats], Any],
+    settings: dict[str, Any],
+) -> Iterator[float]:
+    """Yield the pooled score after each fold, so that a poor trial can be pruned early."""
+    parts = []
+    for number in range(n_folds):
+        parts.append(in_fold(number, settings))
+        yield float(score(np.concatenate(parts)))
 
 
 def model_space(estimator: Any) -> dict[str, BaseDistribution]:
@@ -68,11 +77,11 @@ def calibrator_search(name: str, model: Any, level: float, seed: int) -> Search:
 
     Each fold of sensors is calibrated on the errors of the others, so no tree is refitted.
     """
-    rows, prediction, reach = model.held_out_
+    rows, prediction, error_scale = model.held_out_
     prediction = prediction.clip(*model.bounds_)
     x, y = rows.native.T
     places = pd.DataFrame({"sensor": rows.group, "time": rows.time, "x": x, "y": y})
-    error, scale = rows.value - prediction, as_scale(reach)
+    error, scale = rows.value - prediction, as_scale(error_scale)
     fold = assign_folds(rows.group, _CALIBRATOR_FOLDS, seed)
     crs, bounds = model.crs, model.bounds_
 
@@ -86,12 +95,7 @@ def calibrator_search(name: str, model: Any, level: float, seed: int) -> Search:
         lower, upper = ends.clip(*bounds)
         return interval_score(rows.value[own], lower, upper, level)
 
-    def scores(settings: dict[str, Any]) -> Iterator[float]:
-        parts = []
-        for number in np.unique(fold):
-            parts.append(scores_in(number, settings))
-            yield float(np.concatenate(parts).mean())
-
+    scores = partial(_running, scores_in, len(np.unique(fold)), np.mean)
     return Search(calibrator_space(name, rows), scores)
 
 
@@ -119,7 +123,7 @@ def bandwidth_range(rows: Rows) -> tuple[float, float]:
     """
     xy = rows.xy[np.unique(rows.group, return_index=True)[1]]
     distance = cdist(xy, xy)
-    floor = min(_LEAST_WITNESSES, (len(xy) - 1) / 2)
+    floor = min(_LEAST_EFFECTIVE_SENSORS, (len(xy) - 1) / 2)
 
     def surplus(bandwidth: float) -> float:
         weights = np.exp(-0.5 * (distance / bandwidth) ** 2).sum(axis=1) - 1

@@ -7,6 +7,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
+from itertools import count, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,19 +30,31 @@ _FINISHED = (TrialState.COMPLETE, TrialState.PRUNED)
 
 
 class Search(NamedTuple):
-    """The settings to try, and a function that yields their score so far after each fold."""
+    """The settings to try, and a function that yields their score so far after each fold.
+
+    Scores are comparable only within one `revision` of the model's method.
+    """
 
     space: dict[str, BaseDistribution]
     scores: Callable[[dict[str, Any]], Iterator[float]]
+    revision: int = 1
 
 
 def run_trials(
     storage: BaseStorage, name: str, search: Search, total: int, workers: int, seed: int
 ) -> list[FrozenTrial]:
-    """Bring a study up to `total` finished trials and return them. The first changes nothing."""
+    """Bring a study up to `total` finished trials and return them. The first changes nothing.
+
+    Each revision has a study of its own, so that a stale score neither guides nor prunes a fresh
+    one. Earlier trials count towards the total; going beyond them starts by scoring the defaults
+    and their best settings again.
+    """
+    earlier = [trial for old in range(1, search.revision) for trial in _saved(storage, name, old)]
+    if len(earlier) >= total and not _saved(storage, name, search.revision):
+        return earlier
     study = optuna.create_study(
         storage=storage,
-        study_name=name,
+        study_name=_study_name(name, search.revision),
         direction="minimize",
         pruner=optuna.pruners.MedianPruner(n_startup_trials=4),
         load_if_exists=True,
@@ -49,10 +62,13 @@ def run_trials(
     # The file is locked, so a trial that is still running belongs to a process that died.
     for stale in study.get_trials(states=[TrialState.RUNNING]):
         study.tell(stale.number, state=TrialState.FAIL)
-    done = study.get_trials(states=_FINISHED)
-    taken = {trial.user_attrs["position"] for trial in done}
-    missing = [position for position in range(total + len(done)) if position not in taken]
-    missing = missing[: max(total - len(done), 0 not in taken)]
+    first = _position(earlier[-1]) + 1 if earlier else 0
+    baselines: dict[int, dict[str, Any]] = {first: {}}
+    if earlier and (best := best_trial(earlier).params):
+        baselines[first + 1] = {key: best[key] for key in best if key in search.space}
+    taken = set(map(_position, study.get_trials(states=_FINISHED)))
+    wanted = max(total - len(earlier) - len(taken), len(baselines.keys() - taken))
+    missing = list(islice((position for position in count(first) if position not in taken), wanted))
     asking = threading.Lock()
 
     def run(position: int) -> None:
@@ -60,34 +76,60 @@ def run_trials(
             # A seed for each trial makes a resumed study go on as an unbroken one would.
             own_seed = int(np.random.SeedSequence([seed, position]).generate_state(1)[0])
             study.sampler = optuna.samplers.TPESampler(n_startup_trials=8, seed=own_seed)
-            trial = study.ask(search.space if position else None)
+            if fixed := baselines.get(position):
+                study.enqueue_trial(fixed)
+            varied = baselines.get(position, search.space)
+            trial = study.ask({key: search.space[key] for key in varied})
             trial.set_user_attr("position", position)
+            trial.set_user_attr("revision", search.revision)
         with reporting(None):
             for fold, score in enumerate(search.scores(trial.params)):
                 trial.report(score, fold)
-                if position and trial.should_prune():
+                if position not in baselines and trial.should_prune():
                     study.tell(trial, state=TrialState.PRUNED)
                     return
         study.tell(trial, score)
 
     run_threads(run, missing, workers, f"Tuning the {name.split()[0]}")
-    return sorted(study.get_trials(states=_FINISHED), key=lambda t: t.user_attrs["position"])
+    return earlier + _saved(storage, name, search.revision)
+
+
+def _study_name(name: str, revision: int) -> str:
+    return name if revision == 1 else f"{name} revision {revision}"
+
+
+def _saved(storage: BaseStorage, name: str, revision: int) -> list[FrozenTrial]:
+    """Return the finished trials of one revision, in order."""
+    try:
+        number = storage.get_study_id_from_name(_study_name(name, revision))
+    except KeyError:
+        return []
+    return sorted(storage.get_all_trials(number, states=_FINISHED), key=_position)
+
+
+def _position(trial: FrozenTrial) -> int:
+    return trial.user_attrs["position"]
+
+
+def _revision(trial: FrozenTrial) -> int:
+    return trial.user_attrs.get("revision", 1)
 
 
 def best_trial(trials: list[FrozenTrial]) -> FrozenTrial:
-    """Return the completed trial with the least score; in a tie, the earliest."""
+    """Return the latest revision's completed trial with the least score; in a tie, the earliest."""
     complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
-    return min(complete, key=lambda trial: trial.values[0])
+    return min(complete, key=lambda trial: (-_revision(trial), trial.values[0]))
 
 
-def trial_table(stage: str, trials: list[FrozenTrial]) -> pd.DataFrame:
+def trial_table(stage: str, trials: list[FrozenTrial], revision: int = 1) -> pd.DataFrame:
     """List trials. A pruned one has no score, since it did not meet every fold."""
     return pd.DataFrame(
         {
             "stage": stage,
-            "trial": trial.user_attrs["position"],
+            "trial": _position(trial),
             "state": trial.state.name.lower(),
             "score": trial.value if trial.state == TrialState.COMPLETE else np.nan,
+            **({"revision": _revision(trial)} if revision > 1 else {}),
             **trial.params,
         }
         for trial in trials

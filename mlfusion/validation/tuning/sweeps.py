@@ -17,9 +17,17 @@ from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.data.crs import parse_crs
 from mlfusion.core.digests import digest_grid, digest_rows
 from mlfusion.core.errors import InputError
-from mlfusion.core.settings import check_count
-from mlfusion.validation.tuning.files import make_folder, write_results
-from mlfusion.validation.tuning.sample import Sample, count_jobs, judge, prepared, verdict
+from mlfusion.core.settings import as_names, check_count
+from mlfusion.validation.tuning.sample import (
+    Sample,
+    count_jobs,
+    judge,
+    make_folder,
+    prepared,
+    stacked,
+    verdict,
+    write_results,
+)
 from mlfusion.validation.tuning.settings import Settings
 
 
@@ -40,7 +48,8 @@ class Sweep:
         Whether tuning helped, in plain words.
     trials : DataFrame
         Each trial's ``stage``, ``trial``, ``state``, ``score`` and settings. Trial 0 changes no
-        setting. These scores chose the winner, so they flatter it.
+        setting. These scores chose the winner, so they flatter it. Once the model's method has
+        been revised, ``revision`` says which one gave each score; only the latest ones compete.
     predictions : DataFrame
         The readings behind `scores`, with ``settings`` either ``default`` or ``tuned``.
     """
@@ -84,7 +93,8 @@ def sweep(
     trials : int, default 30
         The total for the model, and again for the calibrator, counting those already in `out`.
     n_jobs : int, default 1
-        Trials at a time, on threads; -1 for one on each core. Only with one does a seed fix the result.
+        Trials at a time, on threads; -1 for one on each core. Only with one does a seed fix
+        the result.
     out : path, optional
         A folder for the study and the results. A study that is already there is resumed.
     confidence_level : float, default 0.9
@@ -131,13 +141,15 @@ def sweep(
     }
     folder = None if out is None else make_folder(out)
     best: dict[str, dict[str, Any]] = {"model": {}, "calibrator": {}}
-    history = []
+    history, revision = [], getattr(estimator, "_revision", 1)
     with study.open_storage(folder and folder / "study.db", record) as storage:
 
         def tune(stage: str, name: str, search: study.Search) -> None:
-            done = study.run_trials(storage, name, search, trials, workers, seed)
+            done = study.run_trials(
+                storage, name, search._replace(revision=revision), trials, workers, seed
+            )
             best[stage] = study.best_trial(done).params
-            history.append(study.trial_table(stage, done))
+            history.append(study.trial_table(stage, done, revision))
 
         if tunes_model:
             quick = clone(estimator).set_params(n_jobs=1) if workers > 1 else estimator
@@ -170,7 +182,7 @@ def sweep(
         changes,
         " ".join(findings),
         pd.concat(history, ignore_index=True),
-        pd.concat(tables, names=["settings"]).reset_index(level=0).reset_index(drop=True),
+        stacked(tables),
     )
     if folder is not None:
         write_results(folder, result, trials=result.trials)
@@ -179,7 +191,7 @@ def sweep(
 
 def _record(estimator: Any, settings: Settings) -> dict[str, Any]:
     """Describe the estimator by all that would change a trial's score."""
-    crs, known, seed = parse_crs(estimator.crs), estimator.known, estimator.random_state
+    crs, seed = parse_crs(estimator.crs), estimator.random_state
     if isinstance(seed, np.random.RandomState) or seed is None:
         raise InputError("A sweep compares like with like. Give the model a whole random_state.")
     bounds = (None, None) if estimator.bounds is None else estimator.bounds
@@ -190,5 +202,5 @@ def _record(estimator: Any, settings: Settings) -> dict[str, Any]:
         "guarantee": bool(getattr(estimator, "guarantee", False)),
         "CRS": crs and crs.to_string(),
         "bounds": [None if end is None else float(end) for end in bounds],
-        "known columns": [known] if isinstance(known, str) else sorted(known or ()),
+        "known columns": sorted(as_names(estimator.known)),
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -14,11 +15,12 @@ from scipy.special import ndtri
 from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.rows import Rows
-from mlfusion.core.errors import InputError
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.raster.labelled import with_crs
 from mlfusion.core.settings import check_count
 from mlfusion.features.grids import check_overlap
+from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 from mlfusion.io.polygons import read_polygons
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
@@ -26,8 +28,6 @@ from mlfusion.models.kriging.blocks import krige_blocks, resolve_nodes
 from mlfusion.models.kriging.regressor import KrigingRegressor
 from mlfusion.models.kriging.variogram import checked_readings
 from mlfusion.validation.upscaling.areas import Pixels, Polygons
-from mlfusion.validation.upscaling.scores import score_product
-from mlfusion.validation.upscaling.variants import build_variant, fit_variant
 from mlfusion.validation.upscaling.windows import Windows, choose_windows
 
 _MOST_VALUES = 20_000_000
@@ -40,6 +40,8 @@ _MEANINGS = {
     "sensors": "sites in the area with a reading in the window",
     "product": "value of the product",
 }
+_VARIANTS = ("regression", "ordinary", "spatial")
+_SCORES = ["pairs", "bias", "rmse", "unbiased_rmse", "r2", "upscaling_rmse", "product_rmse"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +58,9 @@ class Upscaling:
         The same on the product's cells; None for polygons.
     scores : Series or None
         Of the product, over the rows with enough sensors: ``pairs``, ``bias`` (product minus
-        sensors), ``rmse``, ``unbiased_rmse``, ``r2`` (squared correlation), and the two parts of
-        ``rmse``, which add in squares: ``upscaling_rmse`` and ``product_rmse``.
+        sensors), ``rmse``, ``unbiased_rmse``, ``r2`` (the squared correlation, not the
+        coefficient of determination of `Comparison`), and the two parts of ``rmse``, which add in
+        squares: ``upscaling_rmse`` and ``product_rmse``.
     scored : Series of bool
         Which rows of `table` the scores rest on.
     model : KrigingRegressor
@@ -107,7 +110,7 @@ def upscale(
     min_sensors : int, default 1
         The product is scored where an area has this many sites with a reading in the window.
     nodes : int, optional
-        Along a side of each area. By default 10, doubled up to 40 until the variance settles.
+        Along a side of each area. By default 10, doubled up to 40 until the variance converges.
     confidence_level : float, default 0.9
     **settings
         For `KrigingRegressor`: `crs`, `grids`, `bounds`, `covariance`, `family`, `error` and
@@ -122,7 +125,7 @@ def upscale(
     frame, rows = checked_readings(readings, settings.get("crs"))
     product = None if like is None else _open_product(like, rows)
     settings["grids"] = open_grids(settings.get("grids"), Window.of(rows))
-    model = build_variant(variant, product, settings)
+    model = _build_variant(variant, product, settings)
     areas: Pixels | Polygons
     if polygons is not None:
         areas = Polygons(read_polygons(polygons, crs=model.crs), product, rows)
@@ -141,7 +144,7 @@ def upscale(
     order = np.argsort(rows.step, kind="stable")
     spans = np.searchsorted(rows.step[order], windows.steps + np.array([0, 1]))
     members: list[Integers] = [order[start:stop] for start, stop in spans]
-    steps = fit_variant(model, readings, windows.steps, members)
+    steps = _fit_variant(model, readings, windows.steps, members)
     if nodes is None:
         largest = slice(areas.largest, areas.largest + 1)
         nodes = resolve_nodes(model, lambda per_side: areas.cover(per_side, largest))
@@ -173,7 +176,7 @@ def upscale(
     if product is None:
         return Upscaling(table, grid, None, pd.Series(False, table.index), model)
     scored = table["product"].notna() & (table["sensors"] >= min_sensors)
-    return Upscaling(table, grid, score_product(table[scored]), scored, model)
+    return Upscaling(table, grid, _score_product(table[scored]), scored, model)
 
 
 def _check_counts(min_sensors: int, nodes: int | None) -> None:
@@ -211,3 +214,102 @@ def _as_grid(
     grid = grid.isel(time=0) if windows is None else grid.assign_coords(time=windows.time)
     crs = pixels.product.crs or pixels.projection.crs
     return grid if crs is None else with_crs(grid, crs)
+
+
+def _build_variant(
+    variant: str, product: Grid | None, settings: dict[str, Any]
+) -> KrigingRegressor:
+    """Return the unfitted model of a variant, refusing settings that contradict it."""
+    if variant not in _VARIANTS:
+        raise InputError(f"There is no variant {variant!r}. Choose from {', '.join(_VARIANTS)}.")
+    allowed = {"crs", "grids", "bounds", "covariance", "family", "error", "shrinkage"}
+    if strangers := sorted(set(settings) - allowed):
+        raise InputError(f"There is no setting {strangers[0]!r}. Choose from {sorted(allowed)}.")
+    grids = open_grids(settings.get("grids"))
+    if grids and variant != "regression":
+        raise InputError(f"The {variant} variant has no trend. Leave out the grids or the variant.")
+    for name, grid in grids.items():
+        if product is not None and np.array_equal(grid.values, product.values, equal_nan=True):
+            warnings.warn(
+                f"Grid {name!r} is the product itself, which is then scored against means that "
+                "depend on it. Leave it out of the grids for a fair score.",
+                DataWarning,
+                stacklevel=3,
+            )
+    if variant == "spatial":
+        settings = {"covariance": "spatial"} | settings
+        if _model_name(settings["covariance"]) != "spatial":
+            raise InputError(
+                "The spatial variant takes a spatial covariance. Leave out one or the other."
+            )
+    return KrigingRegressor(**settings).set_params(grids=grids)
+
+
+def _model_name(covariance: Any) -> str:
+    if isinstance(covariance, SpaceTimeCovariance):
+        return covariance.model
+    return covariance if isinstance(covariance, str) else "spatial"
+
+
+def _fit_variant(
+    model: KrigingRegressor,
+    readings: pd.DataFrame,
+    steps: Integers,
+    members: list[Integers],
+) -> Integers:
+    """Fit the model, and return the windows in its steps.
+
+    `members` holds each window's positions among the readings that have a value.
+    """
+    columns = ["sensor", "time", "x", "y", "value", model.error, *model.grids]
+    readings = readings.loc[:, readings.columns.isin(columns)]
+    if _model_name(model.covariance) != "spatial" or model.grids or not np.diff(steps).any():
+        model.fit(readings.drop(columns="value"), readings["value"])
+        return steps
+    # A spatial covariance takes steps for independent, though a site effect persists. So each
+    # window becomes one step, in which a sensor's readings are averaged as replicates.
+    labelled = readings[pd.to_numeric(readings["value"], errors="coerce").notna()]
+    days = np.datetime64("1700-01-01", "ns") + np.arange(len(steps)) * np.timedelta64(1, "D")
+    merged = labelled.iloc[np.concatenate(members)].assign(
+        time=days.repeat(list(map(len, members)))
+    )
+    model.fit(merged.drop(columns="value"), merged["value"])
+    return np.tile(model.frame_.axis.index(days)[:, None], 2)
+
+
+def _score_product(pairs: pd.DataFrame) -> pd.Series:
+    """Compare the columns ``product`` and ``prediction``, whose error has a ``variance``.
+
+    If the product's errors are independent of the upscaling's, their mean squares add up to that
+    of the difference. A score that is undefined is NaN.
+    """
+    scores = pd.Series(np.nan, _SCORES)
+    scores["pairs"] = len(pairs)
+    if pairs.empty:
+        _warn("No area has both a product's value and enough sensors, so there are no scores.")
+        return scores
+    product, sensors = pairs["product"].to_numpy(), pairs["prediction"].to_numpy()
+    difference = product - sensors
+    total, upscaling = np.mean(difference**2), pairs["variance"].mean()
+    scores["bias"], scores["unbiased_rmse"] = difference.mean(), difference.std()
+    scores["rmse"], scores["upscaling_rmse"] = np.sqrt(total), np.sqrt(upscaling)
+    if len(pairs) > 2 and np.ptp(product) > 0 and np.ptp(sensors) > 0:
+        scores["r2"] = np.corrcoef(product, sensors)[0, 1] ** 2
+    if total >= upscaling:
+        scores["product_rmse"] = np.sqrt(total - upscaling)
+    else:
+        _warn(
+            "The upscaling error exceeds the whole difference, so the product's own error cannot "
+            "be told. Score only areas with more sensors."
+        )
+    sizes = sorted([abs(product).mean(), abs(sensors).mean()])
+    if sizes[1] > 10 * sizes[0] > 0:
+        _warn(
+            f"The product averages {product.mean():.3g} and the sensors {sensors.mean():.3g}. "
+            "If their units differ, only R2 has a meaning."
+        )
+    return scores
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=4)

@@ -7,6 +7,7 @@ import rioxarray
 import xarray as xr
 
 from mlfusion import FusionRegressor, read_sensors, write_grid, write_table
+from mlfusion.core.data.frame import Frame
 from mlfusion.datasets import simulate_catchment
 
 FUSE = "fuse sensors.csv --crs EPSG:32755"
@@ -149,3 +150,12 @@ def test_a_map_that_cannot_be_written_leaves_no_picture(run, monkeypatch):
     before = files()
     assert run(f"{FUSE} --model idw --like terrain.nc --out map.nc")[0] == 2
     assert files() == before
+
+
+@pytest.mark.parametrize("target", ["--at places.csv", "--like terrain.nc"])
+def test_the_table_is_checked_once(run, monkeypatch, catchment, target):
+    check, calls = Frame.fit, []
+    monkeypatch.setattr(Frame, "fit", lambda *given: calls.append(given) or check(*given))
+    day = f"{catchment.readings['time'].max():%Y-%m-%d}"
+    assert run(f"{FUSE} {target} --time {day} --out out.csv")[0] == 0
+    assert len(calls) == 1

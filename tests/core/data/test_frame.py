@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from mlfusion import DataWarning, InputError
-from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.frame import CheckedTable, Frame
 
 
 def rows_of(crs="metres", **columns):
@@ -107,3 +107,17 @@ def test_a_series_without_its_times_does_not_pass_silently():
         rows_of(x=0, y=0, date=pd.date_range("2022-01-01", periods=3))
     with pytest.warns(DataWarning, match="sensors repeat"):
         rows_of(x=0, y=0, sensor=["a"] * 3)
+
+
+def test_a_check_is_recalled_only_for_the_very_same_input(network):
+    X, y = network(n_days=2)
+    checked = Frame.fit(X, y, None)
+    table = CheckedTable.of(X, y, None, checked)
+    assert CheckedTable.recall(table, y, None) is checked
+    others = [
+        (table[:5], y, None),
+        (table.copy(), y, None),
+        (table, y + 1, None),
+        (table, y, "metres"),
+    ]
+    assert [CheckedTable.recall(*other) for other in others] == [None] * 4

@@ -9,8 +9,7 @@ from mlfusion import InputError
 from mlfusion.conformal import GlobalCalibrator
 from mlfusion.models import IDWRegressor, TreeRegressor
 from mlfusion.validation import LeaveOneSensorOut, SensorFolds, compare
-from mlfusion.validation.comparison.bootstrap import SensorBootstrap
-from mlfusion.validation.comparison.hydrology import field_scores, least_wet
+from mlfusion.validation.comparison.scores import SensorBootstrap, field_scores, least_wet
 
 IDW = IDWRegressor(n_folds=2)
 TREES = {"n_folds": 2, "n_estimators": 30, "learning_rate": 0.3, "crs": "EPSG:32633"}

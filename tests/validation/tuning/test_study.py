@@ -101,3 +101,25 @@ def test_the_digest_sees_content_and_not_order(network):
     assert digest(X, y) == digest(X.iloc[::-1, ::-1], y[::-1])
     changed = [(X, y.where(y.index != 5)), (X.assign(clay=np.roll(X.clay, 1)), y)]
     assert all(digest(*other) != digest(X, y) for other in changed)
+
+
+def test_stale_scores_are_listed_but_neither_win_nor_prune(tmp_path):
+    def revised(total):
+        """Every score is now worse than any old one, and the best setting has moved."""
+        search = Search(SPACE, lambda s: iter(3 * [10 + (s.get("a", 0.9) + 0.5) ** 2]), revision=2)
+        with open_storage(tmp_path / "study.db", {"seed": 0}) as storage:
+            return run_trials(storage, "model", search, total, 1, 0)
+
+    old = run(tmp_path / "study.db", 8)
+    assert revised(8) == old
+    defaults, best = revised(9)[8:]
+    assert (defaults.params, best.params) == ({}, best_trial(old).params)
+    assert len(revised(9)) == 10
+
+    trials = revised(20)
+    table = trial_table("", trials, revision=2)
+    assert trials[:8] == old
+    assert list(table["trial"]) == list(range(20))
+    assert list(table["revision"]) == 8 * [1] + 12 * [2]
+    assert set(table["state"][8:12]) == {"complete"}
+    assert best_trial(trials).value == table["score"][8:].min()

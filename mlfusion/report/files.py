@@ -1,4 +1,4 @@
-"""Write a comparison's scores, predictions and report: all three or none."""
+"""Write a figure, or a comparison's scores, predictions and report: whole or not at all."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING
 
 from mlfusion.core.errors import InputError
 from mlfusion.io import write_table
-from mlfusion.io.atomic import atomic_path, check_destination
+from mlfusion.io.atomic import FIGURE_SUFFIXES, atomic_path, check_destination
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from mlfusion.validation.comparison.models import Comparison
 
 _FILES = ("scores.json", "predictions.csv", "report.html")
@@ -76,3 +78,17 @@ def report_paths(folder: str | os.PathLike[str]) -> list[Path]:
         )
     paths = [folder / name for name in _FILES]
     return [check_destination(p, [p.suffix]) for p in paths] if nearest == folder else paths
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write a figure. If that fails, an earlier file of the same name stays whole.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+        The figure.
+    path : path
+        A name that ends in ``.png``, ``.pdf`` or ``.svg``.
+    """
+    with atomic_path(check_destination(path, FIGURE_SUFFIXES)) as temporary:
+        figure.savefig(temporary, dpi=130)
