@@ -38,11 +38,11 @@ def fewest_scores(level: float) -> int:
 
 def weighted_quantile(
     scores: ArrayLike,
-    confidence_level: float | None = None,
+    level: float | None = None,
     weights: ArrayLike | None = None,
     *,
     own_weight: float = 0.0,
-    level: float | None = None,
+    confidence_level: float | None = None,
 ) -> float:
     """Return the smallest score whose cumulative weight reaches `confidence_level` of the total.
 
@@ -86,10 +86,10 @@ def weighted_quantile(
 
 def conformal_quantile(
     scores: ArrayLike,
-    confidence_level: float | None = None,
+    level: float | None = None,
     groups: ArrayLike | None = None,
     *,
-    level: float | None = None,
+    confidence_level: float | None = None,
 ) -> float:
     """Return the bound that a new score stays under with probability at least `confidence_level`.
 

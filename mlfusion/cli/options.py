@@ -205,7 +205,9 @@ def with_groups(*optional: str, **changed: Any) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         own = inspect.signature(command, eval_str=True).parameters
-        groups = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+        groups: dict[str, Any] = {
+            n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)
+        }
         members = {name: inspect.signature(group).parameters for name, group in groups.items()}
         shown: dict[str, inspect.Parameter] = {}
         for name, parameter in own.items():

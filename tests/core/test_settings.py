@@ -12,7 +12,7 @@ def test_a_level_has_two_names(quantile, bound):
     scores = range(1, 11)
     assert quantile(scores, confidence_level=0.8) == quantile(scores, level=0.8) == bound
     with pytest.raises(InputError, match="one setting"):
-        quantile(scores, 0.8, level=0.5)
+        quantile(scores, 0.8, confidence_level=0.5)
     with pytest.raises(InputError, match="confidence level is None"):
         quantile(scores)
 
