@@ -9,7 +9,6 @@ import pytest
 from sklearn.base import clone
 
 from mlfusion import FusionRegressor, load, save
-from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal.registry import CALIBRATORS
 from mlfusion.models.fusion import error_scale, members
 from mlfusion.models.fusion.learner import Member
@@ -94,7 +93,7 @@ def test_a_setting_that_a_file_lacks_gets_its_old_behaviour_and_not_the_default(
 
 
 def test_a_forecaster_is_not_fitted_again_when_it_is_opened(monkeypatch):
-    monkeypatch.delattr(LaplacianXGBRegressor, "fit")
+    monkeypatch.delattr("xgboost.train")
     model = load(TODAY / "forecaster-default.mlf")
     assert np.isfinite(model.forecast(PLACES)["upper"]).all()
     assert np.isfinite(model.forecast()["upper"]).all()
