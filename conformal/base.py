@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import as_scale, error_scale_of, fit_and_hold, named_scheme
+from mlfusion.conformal.holdout import as_scale, fit_and_hold, named_scheme
 from mlfusion.conformal.quantile import check_level, fewest_scores
 from mlfusion.conformal.residuals import (
     Band,
@@ -153,8 +153,8 @@ class GlobalCalibrator(Wrapper):
     def _fit(self, readings: Readings) -> Any:
         model, held = fit_and_hold(self, readings)
         self._learn_atoms(held.prediction, held.value)
-        self.scaled_ = held.reach is not None
-        scale = None if held.reach is None else as_scale(held.reach)
+        self.scaled_ = held.scale is not None
+        scale = None if held.scale is None else as_scale(held.scale)
         self._keep(self._residuals(held.X, held.value - held.prediction, scale, held.scheme))
         return model
 
@@ -167,7 +167,7 @@ class GlobalCalibrator(Wrapper):
         return Residuals.of(score, rows.xy, rows.step, sensor, scheme)
 
     def _scale(self, X: pd.DataFrame) -> Floats | None:
-        return as_scale(error_scale_of(self.estimator_, X)) if self.scaled_ else None
+        return as_scale(self._model().error_scale(X)) if self.scaled_ else None
 
     def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:
         offsets = self.offsets(X, level, self._scale(X))

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from mlfusion.conformal.protocol import Model, is_model
 from mlfusion.conformal.residuals import Scheme
 from mlfusion.conformal.wrapper import Readings, Wrapper
 from mlfusion.core.arrays import Floats, Integers
@@ -28,12 +29,12 @@ _TIME_SHARE = 0.3
 
 
 class Held(NamedTuple):
-    """Readings and their predictions by models that never saw them, with any predicted reach."""
+    """Readings and their predictions by models that never saw them, with any error scale."""
 
     X: pd.DataFrame
     value: Floats
     prediction: Floats
-    reach: Floats | None
+    scale: Floats | None
     scheme: Scheme
 
 
@@ -47,8 +48,8 @@ def fit_and_hold(wrapper: Wrapper, readings: Readings, once: bool = False) -> tu
         prediction = wrapper._predict(wrapper.estimator, held.X)
         return wrapper.estimator, Held(held.X, held.rows.value, prediction, None, SCHEMES["prefit"])
     once = once or wrapper.cv == "time"
-    # The package's models hold their sensors out themselves, and say how far errors will reach.
-    if wrapper.cv == "sensor" and hasattr(type(wrapper.estimator), "held_out_"):
+    # The package's models hold their sensors out themselves, and predict the error scale.
+    if wrapper.cv == "sensor" and is_model(wrapper.estimator):
         model = wrapper._trained(readings)
         return model, _borrowed(model, wrapper.bounds_)
     splits, scheme = hold_out(wrapper.cv, readings, wrapper.random_state, 2 if once else 10)
@@ -61,13 +62,13 @@ def fit_and_hold(wrapper: Wrapper, readings: Readings, once: bool = False) -> tu
     return model, Held(held.X, held.rows.value, np.concatenate(predictions), None, scheme)
 
 
-def _borrowed(model: Any, bounds: tuple[float, float]) -> Held:
-    rows, prediction, reach = model.held_out_
+def _borrowed(model: Model, bounds: tuple[float, float]) -> Held:
+    rows, prediction, scale = model.held_out_
     x, y = rows.native.T
     # Tuples cannot be mistaken for the names of sensors that `update` brings.
     names = [("unit", group) for group in rows.group.tolist()]
     X = pd.DataFrame({"sensor": names, "time": rows.time, "x": x, "y": y})
-    return Held(X, rows.value, prediction.clip(*bounds), reach, SCHEMES["sensor"])
+    return Held(X, rows.value, prediction.clip(*bounds), scale, SCHEMES["sensor"])
 
 
 def named_scheme(cv: Any) -> Scheme:
@@ -117,14 +118,9 @@ def _last_steps(rows: Rows) -> np.ndarray:
     return rows.step >= steps[-max(1, round(_TIME_SHARE * len(steps)))]
 
 
-def error_scale_of(model: Any, X: Any) -> Floats:
-    """Return how far a model expects its errors to reach below and above, shape (n, 2)."""
-    return model._in_tiles(lambda rows: (model._error_scale(rows),), X)[0]
-
-
-def as_scale(reach: Floats) -> Floats:
+def as_scale(scale: Floats) -> Floats:
     """Return the one size, of shape (n,), by which each error is divided.
 
-    A small network can leave one side's reach near zero, and a few scores would then be huge.
+    A small network can leave one side's scale near zero, and a few scores would then be huge.
     """
-    return reach.mean(axis=1)
+    return scale.mean(axis=1)

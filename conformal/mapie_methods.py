@@ -21,11 +21,13 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import error_scale_of, fit_and_hold, hold_out
+from mlfusion.conformal.holdout import fit_and_hold, hold_out
+from mlfusion.conformal.protocol import Model
 from mlfusion.conformal.quantile import fewest_scores
 from mlfusion.conformal.residuals import warn_too_few
 from mlfusion.conformal.wrapper import Readings, Wrapper, _maps, places
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.frame import coordinates
 from mlfusion.core.data.sites import number_sites, same_sites
 from mlfusion.core.errors import CalibrationWarning, InputError
 from mlfusion.core.runtime.progress import track
@@ -77,7 +79,7 @@ class MapieCalibrator(Wrapper):
         ``"split"`` keeps half the sensors from the regressor, unless it holds sensors out itself
         as the package's models do. ``"cross"`` keeps five models, each without one fold.
         ``"quantile"`` conformalises small trees for the two quantiles of the error, given the
-        prediction and any reach that the model predicts.
+        prediction and any error scale that the model predicts.
     """
 
     method: str = "split"
@@ -109,12 +111,12 @@ class MapieCalibrator(Wrapper):
             ]
         return twin
 
-    def _seen_by(self, model: Any, readings: pd.DataFrame | None) -> pd.DataFrame | None:
+    def _seen_by(self, model: Model, readings: pd.DataFrame | None) -> pd.DataFrame | None:
         """Keep from a fold's model the newer readings of the sensors that it was fitted without."""
         if readings is None:
             return None
-        everyone, own = (np.unique(m.readings_.xy, axis=0) for m in (self.estimator_, model))
-        xy = model.frame_.rows(readings).xy
+        everyone, own = (np.unique(m.readings_.xy, axis=0) for m in (self._model(), model))
+        xy = model.readings_.projection.to_metres(coordinates(readings))
         kept = (same_sites(xy, own) >= 0) | (same_sites(xy, everyone) < 0)
         return readings[kept] if readings["value"][kept].notna().any() else None
 
@@ -125,8 +127,8 @@ class MapieCalibrator(Wrapper):
             return self._cross_fit(readings)
         model, held = fit_and_hold(self, readings, once=self.method == "split")
         self.scheme_ = held.scheme._replace(causal=False)
-        self.scaled_ = held.reach is not None and self.method == "quantile"
-        columns = [held.prediction] + ([held.reach] if self.scaled_ else [])
+        self.scaled_ = held.scale is not None and self.method == "quantile"
+        columns = [held.prediction] + ([held.scale] if self.scaled_ else [])
         self._keep(places(held.X), np.column_stack(columns), held.value)  # type: ignore[arg-type]
         return model
 
@@ -170,8 +172,8 @@ class MapieCalibrator(Wrapper):
         if self.method == "cross":
             folds = [self._predict(model, X) for model in self.models_]
             return np.column_stack([*folds, np.zeros(len(X))])
-        reach = [error_scale_of(self.estimator_, X)] if self.scaled_ else []
-        return np.column_stack([prediction, *reach])
+        scale = [self._model().error_scale(X)] if self.scaled_ else []
+        return np.column_stack([prediction, *scale])
 
     def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:
         ends = np.tile([-np.inf, np.inf], (len(X), 1))
@@ -210,13 +212,13 @@ class MapieCalibrator(Wrapper):
             folds = PredefinedSplit(columns[:, -1].astype(int))
             cross = regression.CrossConformalRegressor(_Fold(), level, cv=folds)
             return cross.fit_conformalize(columns, value), []
-        trees, guesses = [], np.empty((len(value), 3))
+        trees, predictions = [], np.empty((len(value), 3))
         for half in (self.half_, ~self.half_):
             trees.append(_fit_trees(columns[half], value[half], level))
-            guesses[~half] = _quantiles(trees[-1], columns[~half])
-        three = [_Column(column).fit(guesses) for column in range(3)]
+            predictions[~half] = _quantiles(trees[-1], columns[~half])
+        three = [_Column(column).fit(predictions) for column in range(3)]
         quantile = regression.ConformalizedQuantileRegressor(three, level, prefit=True)
-        return quantile.conformalize(guesses, value), trees
+        return quantile.conformalize(predictions, value), trees
 
 
 @contextmanager
@@ -241,19 +243,19 @@ def _evenly(group: Integers, step: Integers, total: int) -> Integers:
     ]
 
 
-def _fit_trees(cues: Floats, value: Floats, level: float) -> list:
+def _fit_trees(features: Floats, value: Floats, level: float) -> list:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     settings = {"max_depth": 2, "max_iter": 30, "early_stopping": False, "random_state": 0}
     return [
         HistGradientBoostingRegressor(loss="quantile", quantile=share, **settings).fit(
-            cues, value - cues[:, 0]
+            features, value - features[:, 0]
         )
         for share in ((1 - level) / 2, (1 + level) / 2)
     ]
 
 
-def _quantiles(pair: list, cues: Floats) -> Floats:
+def _quantiles(pair: list, features: Floats) -> Floats:
     """Return the lower quantile, the upper one and the prediction, which lies between them."""
-    below, above = (tree.predict(cues) for tree in pair)
-    return cues[:, :1] + np.column_stack([below.clip(max=0), above.clip(min=0), 0 * below])
+    below, above = (tree.predict(features) for tree in pair)
+    return features[:, :1] + np.column_stack([below.clip(max=0), above.clip(min=0), 0 * below])

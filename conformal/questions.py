@@ -19,9 +19,31 @@ Question = Callable[[Distribution], Floats]
 
 
 class Questions:
-    """Quantiles and probabilities for an estimator that implements `_ask` and `predict_table`."""
+    """Intervals, quantiles and probabilities, from an estimator's `_ask` and `predict_table`."""
 
+    bounds_: tuple[float, float]
     predict_table: Callable[..., pd.DataFrame]
+
+    def predict_interval(
+        self, X: pd.DataFrame, confidence_level: float = 0.9
+    ) -> tuple[Floats, Floats]:
+        """Predict, with an interval for a new reading at each place.
+
+        Parameters
+        ----------
+        X : DataFrame
+            As for `predict`.
+        confidence_level : float, default 0.9
+            The share of readings that the interval should cover.
+
+        Returns
+        -------
+        prediction : ndarray of shape (n,)
+        interval : ndarray of shape (n, 2)
+            Lower and upper ends.
+        """
+        table = self.predict_table(X, confidence_level).to_numpy(float)
+        return table[:, 0].copy(), table[:, 1:3].copy()
 
     def predict_quantiles(self, X: pd.DataFrame, quantiles: ArrayLike) -> Floats:
         """Predict quantiles of a new reading at each row's place and time.

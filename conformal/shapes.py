@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
-from mlfusion.conformal.atoms import Atoms, nearness, on_bounds, spaced_knots
-from mlfusion.conformal.distribution import Distribution
+from mlfusion.conformal.distribution import Atoms, Distribution, nearness, on_bounds, spaced_knots
 from mlfusion.conformal.quantile import equal_shares
 from mlfusion.core.arrays import Floats, Integers
 

@@ -14,16 +14,16 @@ from sklearn.base import RegressorMixin, clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.atoms import Atoms
-from mlfusion.conformal.distribution import LADDER, Distribution
+from mlfusion.conformal.distribution import LADDER, Atoms, Distribution
+from mlfusion.conformal.protocol import Model, Tabulating, is_model
 from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import MapColumns, Question, Questions, unasked_levels
 from mlfusion.core.arrays import Floats, Times
-from mlfusion.core.data.bounds import checked_bounds
 from mlfusion.core.data.frame import Frame, coordinates
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
+from mlfusion.core.settings import checked_bounds
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,7 +47,7 @@ class Readings(NamedTuple):
 
 
 def _maps(wrapper: Wrapper) -> bool:
-    return hasattr(wrapper.estimator, "_map")
+    return is_model(wrapper.estimator)
 
 
 @dataclass(eq=False, repr=False)
@@ -103,9 +103,8 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
     @available_if(_maps)
     def with_data(self, readings: pd.DataFrame | None = None, grids: Any = None) -> Self:
         """Return a copy around the wrapped model's `with_data`, with the same calibration."""
-        check_is_fitted(self, "estimator_")
         twin = copy(self)
-        twin.estimator_ = self.estimator_.with_data(readings, grids)
+        twin.estimator_ = self._model().with_data(readings, grids)
         twin.estimator = twin.estimator_ if self.cv == "prefit" else clone(twin.estimator_)
         return twin
 
@@ -113,13 +112,6 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         """Return the regressor's predictions, cut to the bounds, with shape (n,)."""
         check_is_fitted(self, "estimator_")
         return self._predict(self.estimator_, X)
-
-    def predict_interval(
-        self, X: pd.DataFrame, confidence_level: float = 0.9
-    ) -> tuple[Floats, Floats]:
-        """Return predictions of shape (n,), and their intervals' ends of shape (n, 2)."""
-        table = self.predict_table(X, confidence_level).to_numpy(float)
-        return table[:, 0].copy(), table[:, 1:3].copy()
 
     def predict_table(self, X: pd.DataFrame, confidence_level: float = 0.9) -> pd.DataFrame:
         """Predict with intervals, and say where they can be trusted.
@@ -132,7 +124,7 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         """
         check_is_fitted(self, "estimator_")
         check_level(confidence_level)
-        if hasattr(self.estimator_, "predict_table"):
+        if isinstance(self.estimator_, Tabulating):
             # Its interval is dropped, so it is asked for a level that it cannot warn about.
             own = self.estimator_.predict_table(X, 0.5)
             prediction = own["prediction"].to_numpy().clip(*self.bounds_)
@@ -162,23 +154,25 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         exceeds: float | None = None,
     ) -> xr.Dataset:
         """Predict a map as the wrapped model's `predict_grid` does, with these intervals."""
-        check_is_fitted(self, "estimator_")
         columns = MapColumns(self, confidence_level, quantiles, exceeds)
-        return self.estimator_._map(columns, like, time, resolution, extent, mask)
+        return self._model().draw_map(columns, like, time, resolution, extent, mask)
 
     @available_if(_maps)
     def predict_zones(
         self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
     ) -> pd.DataFrame:
         """Predict means as the wrapped model's `predict_zones` does, from these intervals."""
-        check_is_fitted(self, "estimator_")
-        return self.estimator_._zones(self, zones, time, confidence_level)
+        return self._model().average_zones(self, zones, time, confidence_level)
 
     @available_if(_maps)
     def steps(self, time: Any = None) -> Times:
         """Return the times that `predict_grid` would map for `time`, with shape (n_steps,)."""
+        return self._model().steps(time)
+
+    def _model(self) -> Model:
+        """Return the fitted regressor, where it is known to be a `Model`."""
         check_is_fitted(self, "estimator_")
-        return self.estimator_.steps(time)
+        return self.estimator_
 
     def _ask(self, X: pd.DataFrame, question: Question) -> Floats:
         prediction = self.predict(X)

@@ -5,8 +5,7 @@ DataFrame. `fit_transform` leaves each row's own sensor out of every field, so i
 ``fit(X, y).transform(X)``, which treats the rows as new places.
 """
 
-from mlfusion.features.calendar import Calendar
-from mlfusion.features.categories import Categories
+from mlfusion.features.encoders import Calendar, Categories
 from mlfusion.features.fields import KNNField, KrigedField, Lags
 from mlfusion.features.gaps import GapFiller
 from mlfusion.features.grids import GridCells

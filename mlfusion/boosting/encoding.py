@@ -6,7 +6,9 @@ from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype, is_timedelta64_dtype
+from sklearn.utils import check_array
 
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import InputError
@@ -127,3 +129,17 @@ def _times(column: pd.Series) -> pd.Series:
             f"{problem}, but it holds {unread.iloc[0]!r}. Convert it with pandas.to_datetime."
         )
     return pd.Series(pd.DatetimeIndex(times))
+
+
+def per_row(name: str, values: ArrayLike, n_rows: int, allow_nan: bool = False) -> Floats:
+    """Return one finite number for each row."""
+    array = check_array(values, ensure_2d=False, ensure_all_finite=False, dtype=float)
+    if array.shape != (n_rows,):
+        raise InputError(
+            f"{name} has shape {array.shape}. Give one value for each of {n_rows} rows."
+        )
+    wrong = np.isinf(array) if allow_nan else ~np.isfinite(array)
+    if wrong.any():
+        row, kinds = wrong.argmax(), "infinity" if allow_nan else "NaN or infinity"
+        raise InputError(f"{name} is {array[row]} in row {row}. Drop rows with {kinds}.")
+    return array

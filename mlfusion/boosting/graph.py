@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from numba import njit
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from mlfusion.boosting.site_lists import listed_neighbours
-from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.errors import InputError
 from mlfusion.core.settings import check_count
 
@@ -17,6 +17,8 @@ from mlfusion.core.settings import check_count
 _TIE = 1e-6
 # Rows at one place are all joined, so their edges grow with the square of their number.
 _MOST_REPLICATES = 200
+# With more entries than this for each row, the sites' lists cost more than a search for each row.
+_MOST_ENTRIES = 6
 
 
 def neighbour_graph(
@@ -141,7 +143,7 @@ def _edges(
     sites: Floats, site: Integers, step: Integers, n_neighbors: int, eps: float
 ) -> sparse.csr_array:
     """Return the graph of rows that are sorted by step and then by site."""
-    rows, columns, lengths, left_over = listed_neighbours(sites, site, step, n_neighbors, _TIE)
+    rows, columns, lengths, left_over = _listed_neighbours(sites, site, step, n_neighbors)
     if left_over.any():
         kept = np.flatnonzero(np.isin(step, step[left_over])).astype(np.int32)
         pending = np.flatnonzero(left_over[kept])
@@ -161,17 +163,76 @@ def _search(
 
     One tree serves all steps, which are stacked further apart than any two places.
     """
-    reach = 2 * np.ptp(points) + 1
-    stacked = np.column_stack([points, 2 * reach * step])
+    limit = 2 * np.ptp(points) + 1
+    stacked = np.column_stack([points, 2 * limit * step])
     tree = KDTree(stacked, balanced_tree=False, compact_nodes=False)
 
     chosen = []
     width = n_neighbors + 2  # the row itself, its neighbours, and one more to reveal a tie
     while pending.size:
-        distance, other = tree.query(stacked[pending], k=width, distance_upper_bound=reach)
-        near = distance <= np.minimum(distance[:, [n_neighbors]] + _TIE, reach)
+        distance, other = tree.query(stacked[pending], k=width, distance_upper_bound=limit)
+        near = distance <= np.minimum(distance[:, [n_neighbors]] + _TIE, limit)
         tied = near[:, -1].copy()
         near &= ~tied[:, None] & (other != pending[:, None])
         chosen.append((np.repeat(pending, near.sum(axis=1)), other[near], distance[near]))
         pending, width = pending[tied], 2 * width
     return tuple(map(np.concatenate, zip(*chosen, strict=True)))
+
+
+def _listed_neighbours(
+    sites: Floats, site: Integers, step: Integers, n_neighbors: int
+) -> tuple[Integers, Integers, Floats, Mask]:
+    """Return the rows, columns and lengths of edges, and which rows are still to be searched.
+
+    Neighbours are found in each site's list of nearest sites, which all steps share. The rows are
+    sorted by step and then by site. A row is left over if its list ends before its neighbours
+    are certain, or if ties give it more of them than there is room for.
+    """
+    n_steps = np.count_nonzero(np.diff(step)) + 1
+    # Long enough to hold thrice the sites needed, when the usual share of them reports.
+    width = min(len(sites), int(3 * (n_neighbors + 2) * max(1, len(sites) * n_steps / len(site))))
+    if len(sites) * width > _MOST_ENTRIES * len(site):
+        none = np.empty(0, np.int32)
+        return none, none, np.empty(0), np.ones(len(site), dtype=bool)
+    distance, nearest = KDTree(sites).query(sites, np.arange(1, width + 1))
+    return _walk(nearest, distance, site, step, min(int(n_neighbors), len(site)), _TIE)
+
+
+@njit(cache=True, nogil=True)
+def _walk(
+    nearest: Integers, distance: Floats, site: Integers, step: Integers, wanted: int, tie: float
+) -> tuple[Integers, Integers, Floats, Mask]:
+    n_rows, (n_sites, width) = len(site), nearest.shape
+    room = n_rows * (min(wanted, width) + 2)
+    rows, columns, lengths = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
+    left_over = np.zeros(n_rows, np.bool_)
+    # Each site's rows in the current step; those of earlier steps lie before `start`.
+    first, last = np.zeros(n_sites, np.int64), np.zeros(n_sites, np.int64)
+    start = stop = used = 0
+    while stop < n_rows:
+        start = stop
+        while stop < n_rows and step[stop] == step[start]:
+            if last[site[stop]] <= start:
+                first[site[stop]] = stop
+            last[site[stop]] = stop + 1
+            stop += 1
+        for row in range(start, stop):
+            own, found, limit, certain = site[row], 0, np.inf, width == n_sites
+            for rank in range(width):
+                length, other = distance[own, rank], nearest[own, rank]
+                if length > limit:
+                    certain = True
+                    break
+                for column in range(max(first[other], start), last[other]):
+                    if column != row:
+                        at = used + found
+                        if at < room:
+                            rows[at], columns[at], lengths[at] = row, column, length
+                        found += 1
+                        if found == wanted:
+                            limit = length + tie
+            if certain and used + found <= room:
+                used += found
+            else:
+                left_over[row] = True
+    return rows[:used], columns[:used], lengths[:used], left_over

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mlfusion.boosting.checks import check_non_negative, per_row
+from mlfusion.boosting.encoding import per_row
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import InputError
+from mlfusion.core.settings import check_non_negative
 
 _FEWEST_PAIRS = 5  # of a reading and its pixel, below which a correlation means nothing
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self, TypeGuard
 
 import numpy as np
@@ -14,16 +16,21 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_random_state, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mlfusion.boosting.checks import categorical_positions, check_settings, per_row, row_weights
-from mlfusion.boosting.edges import loss_graph
-from mlfusion.boosting.encoding import TableEncoding
+from mlfusion.boosting.encoding import TableEncoding, per_row
 from mlfusion.boosting.forest import forest_of
 from mlfusion.boosting.graph import number_steps
-from mlfusion.boosting.objective import LaplacianObjective, StepSampler
+from mlfusion.boosting.objective import LaplacianObjective, StepSampler, loss_graph
 from mlfusion.boosting.pixels import Pixels, PixelTerm, as_products
 from mlfusion.core.arrays import Floats
+from mlfusion.core.errors import InputError
+from mlfusion.core.settings import check_count, check_non_negative
+
+_LEAST_COUNTS = {"n_neighbors": 1, "n_estimators": 1, "max_depth": 1, "max_bin": 2}
+_NON_NEGATIVE = ("penalty", "time_penalty", "min_child_weight", "reg_lambda")
+_SHARES = ("learning_rate", "subsample", "colsample_bytree")
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
     """Boosted trees that are penalised for differing between neighbouring sensors.
 
@@ -94,38 +101,20 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
     array([0.1, 0.1, 0.3, 0.3])
     """
 
-    def __init__(
-        self,
-        *,
-        penalty: float = 0.1,
-        time_penalty: float = 0.0,
-        n_neighbors: int = 4,
-        n_estimators: int = 100,
-        learning_rate: float = 0.1,
-        max_depth: int = 4,
-        min_child_weight: float = 1.0,
-        reg_lambda: float = 1.0,
-        subsample: float = 1.0,
-        colsample_bytree: float = 1.0,
-        max_bin: int = 256,
-        categorical_features: Sequence[int] | None = None,
-        random_state: int | np.random.RandomState | None = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.penalty = penalty
-        self.time_penalty = time_penalty
-        self.n_neighbors = n_neighbors
-        self.n_estimators = n_estimators
-        self.learning_rate = learning_rate
-        self.max_depth = max_depth
-        self.min_child_weight = min_child_weight
-        self.reg_lambda = reg_lambda
-        self.subsample = subsample
-        self.colsample_bytree = colsample_bytree
-        self.max_bin = max_bin
-        self.categorical_features = categorical_features
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    penalty: float = 0.1
+    time_penalty: float = 0.0
+    n_neighbors: int = 4
+    n_estimators: int = 100
+    learning_rate: float = 0.1
+    max_depth: int = 4
+    min_child_weight: float = 1.0
+    reg_lambda: float = 1.0
+    subsample: float = 1.0
+    colsample_bytree: float = 1.0
+    max_bin: int = 256
+    categorical_features: Sequence[int] | None = None
+    random_state: int | np.random.RandomState | None = 0
+    n_jobs: int | None = None
 
     def fit(
         self,
@@ -172,9 +161,9 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
         products = as_products(pixels)
         joined = self.penalty > 0 or self.time_penalty > 0 or bool(products)
         readings = per_row("y", column_or_1d(y, warn=True), len(table), allow_nan=joined)
-        weight, labelled = row_weights(sample_weight, readings), ~np.isnan(readings)
+        weight, labelled = _row_weights(sample_weight, readings), ~np.isnan(readings)
         trend = 0 * weight if baseline is None else per_row("baseline", baseline, len(table))
-        categorical = categorical_positions(self.categorical_features, self.n_features_in_)
+        categorical = _categorical_positions(self.categorical_features, self.n_features_in_)
         self._encoding = TableEncoding(table, categorical)
 
         self.target_mean_ = float(np.average(np.nan_to_num(readings - trend), weights=weight))
@@ -285,3 +274,47 @@ class LaplacianXGBRegressor(RegressorMixin, BaseEstimator):
 
 def _is_matrix(X: object) -> TypeGuard[np.ndarray]:
     return type(X) is np.ndarray and X.ndim == 2 and len(X) > 0 and X.dtype in ("f4", "f8")
+
+
+def check_settings(settings: Mapping[str, Any]) -> None:
+    """Refuse a setting outside its range."""
+    for name, least in _LEAST_COUNTS.items():
+        check_count(name, settings[name], least)
+    for name in _NON_NEGATIVE:
+        check_non_negative(name, settings[name])
+    for name in _SHARES:
+        value = settings[name]
+        if not isinstance(value, Real) or not 0 < float(value) <= 1:
+            raise InputError(f"{name} must be above 0 and at most 1, got {value!r}.")
+    if settings["subsample"] < 1 and settings["time_penalty"] > 0:
+        raise InputError(
+            f"subsample={settings['subsample']} draws time steps, which would cut the edges "
+            "between them. Set subsample=1 or time_penalty=0."
+        )
+
+
+def _categorical_positions(given: Sequence[int] | None, n_columns: int) -> list[int]:
+    """Return `categorical_features` as a list of positions."""
+    positions = [] if given is None else list(given)
+    if any(isinstance(i, bool | np.bool_) or i not in range(n_columns) for i in positions):
+        raise InputError(
+            f"categorical_features is {given!r}. "
+            f"Give positions of columns, from 0 to {n_columns - 1}."
+        )
+    return positions
+
+
+def _row_weights(sample_weight: ArrayLike | None, readings: Floats) -> Floats:
+    """Return the weight of each row's squared error, which is zero without a reading."""
+    labelled = ~np.isnan(readings)
+    if not labelled.any():
+        raise InputError("y is NaN in every row. Give at least one reading.")
+    if sample_weight is None:
+        return labelled.astype(float)
+    weight = per_row("sample_weight", sample_weight, len(readings)) * labelled
+    if weight.min() < 0 or weight.max() == 0:
+        raise InputError(
+            f"sample_weight runs from {weight.min()} to {weight.max()}. "
+            "Give weights that are not negative and not all zero."
+        )
+    return weight

@@ -166,9 +166,7 @@ class Cells(_Everywhere):
         from mlfusion.conformal.questions import MapColumns
 
         columns = MapColumns(model, level, (), self._exceeds)
-        return getattr(model, "estimator_", model)._plan_map(
-            columns, time=self._time, **self._where
-        )
+        return getattr(model, "estimator_", model).plan_map(columns, time=self._time, **self._where)
 
     def forecast(self, forecaster: Any, origin: str | None, level: float) -> TiledMap:
         """Plan the forecast of each cell."""

@@ -1,7 +1,8 @@
-"""Record on a map the version, the settings and the inputs that made it."""
+"""Record the version, settings and inputs behind a result, and fingerprint them for a resume."""
 
 from __future__ import annotations
 
+import hashlib
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -73,3 +74,28 @@ def _plain(value: Any) -> Any:
         return value.to_string()
     is_plain = isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value))
     return value if is_plain or value is None else str(value).partition(" at 0x")[0]
+
+
+def digest_rows(rows: Rows) -> str:
+    """Fingerprint readings and covariates, whatever the order of their rows and columns."""
+    table = rows.covariates.sort_index(axis=1)
+    columns = [*rows.native.T, rows.time.astype("datetime64[ms]").astype(float), rows.group]
+    columns += [rows.value, *(getattr(table[name].array, "codes", table[name]) for name in table)]
+    numbers = np.array(columns, dtype=float)
+    return digest_arrays(list(table), [numbers[:, np.lexsort(numbers)]])
+
+
+def digest_grid(grid: Grid) -> str:
+    """Fingerprint a grid's values and axes, wherever its file lies."""
+    times = [t.astype("datetime64[ms]") for t in (grid.times, grid.bounds) if t is not None]
+    return digest_arrays([str(grid.categorical)], [grid.x, grid.y, *times, *grid.values])
+
+
+def digest_arrays(names: list[str], arrays: list[np.ndarray]) -> str:
+    """Fingerprint some words and numbers."""
+    digest = hashlib.sha256(json.dumps(names).encode())
+    for array in arrays:
+        # One byte order and one spelling of NaN, so that every machine agrees.
+        numbers = array.astype("<f8")
+        digest.update(np.where(np.isnan(numbers), np.inf, numbers).astype("<f8").tobytes())
+    return digest.hexdigest()

@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from numbers import Integral
+from math import inf, nan
+from numbers import Integral, Real
 from typing import Any
 
 from mlfusion.core.errors import InputError
 
 
-def check_count(name: str, value: Any, least: int, most: int | None = None) -> None:
-    """Refuse anything but a whole number within the limits."""
+def check_count(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """Return a whole number within the limits, and refuse anything else."""
     if not isinstance(value, Integral) or not least <= int(value) <= (most or int(value)):
         end = "up" if most is None else f"to {most}"
         raise InputError(f"{name} is {value!r}. Give a whole number from {least} {end}.")
+    return int(value)
+
+
+def check_non_negative(name: str, value: Any) -> None:
+    """Refuse anything but a finite number from zero up."""
+    if not isinstance(value, Real) or not 0 <= float(value) < inf:
+        raise InputError(f"{name} must be a finite number from 0 up, got {value!r}.")
 
 
 def as_names(names: str | Iterable[str] | None) -> list[str]:
@@ -33,3 +41,17 @@ def synonym(default: Any, **values: Any) -> tuple[str, Any]:
     if any(value != given[0][1] for _, value in given[1:]):
         raise InputError(f"{' and '.join(values)} are one setting, and differ. Give one of them.")
     return given[0] if given else (next(iter(values)), default)
+
+
+def checked_bounds(bounds: Any) -> tuple[float, float]:
+    """Return the least and greatest possible reading, infinite where there is no limit."""
+    try:
+        low, high = (None, None) if bounds is None else bounds
+        low, high = float(-inf if low is None else low), float(inf if high is None else high)
+    except (TypeError, ValueError):
+        low = high = nan
+    if not low < high:
+        raise InputError(
+            f"The bounds are {bounds!r}. Give a minimum below the maximum, with None for no limit."
+        )
+    return low, high

@@ -1,4 +1,4 @@
-"""What every point model shares: checking input, and predicting rows with intervals."""
+"""What every point model shares: checking input, and predicting rows a tile at a time."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -15,23 +16,30 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from mlfusion.conformal.distribution import LADDER, Distribution, gathered
 from mlfusion.conformal.quantile import check_level
-from mlfusion.conformal.questions import Question
-from mlfusion.core.arrays import Floats, Mask
-from mlfusion.core.data.bounds import checked_bounds
+from mlfusion.conformal.questions import Question, unasked_levels
+from mlfusion.conformal.shapes import ANCHOR, Hurdle, Shape
+from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.data.crs import Projection
 from mlfusion.core.data.frame import CheckedTable, Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
+from mlfusion.core.runtime.parallel import run_threads
+from mlfusion.core.settings import checked_bounds
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.cross_fit import HeldOut, hold_out
 from mlfusion.models.mapping.methods import Maps
-from mlfusion.models.mapping.tiles import in_tiles
 from mlfusion.models.newer import checked_table, joined_grids, joined_rows, read_rows
-from mlfusion.models.predictive import distributions
 
 # As a share of the readings' standard deviation.
 _LEAST_ERROR_SCALE = 1e-3
+# Rows in one tile, and rows times sites, which bound the working memory.
+TILE_ROWS = 25_000
+_TILE_ENTRIES = 5_000_000
+# Learning a shape may take refits. It is kept here, so that asking leaves a model unchanged.
+_learned: WeakKeyDictionary[PointModel, tuple[Rows, Shape | Hurdle | None]] = WeakKeyDictionary()
 
 
 class Interval(NamedTuple):
@@ -139,29 +147,6 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         (prediction,) = self._in_tiles(lambda rows: (self._predict(rows),), X)
         return prediction.clip(*self.bounds_)
 
-    def predict_interval(
-        self, X: pd.DataFrame, confidence_level: float = 0.9
-    ) -> tuple[Floats, Floats]:
-        """Predict, with an interval for a new reading at each place.
-
-        Parameters
-        ----------
-        X : DataFrame
-            As for `predict`.
-        confidence_level : float, default 0.9
-            The share of readings that the interval should cover.
-
-        Returns
-        -------
-        prediction : ndarray of shape (n,)
-        interval : ndarray of shape (n, 2)
-            Lower and upper ends.
-        """
-        table = self.predict_table(X, confidence_level)
-        return table["prediction"].to_numpy(copy=True), table[["lower", "upper"]].to_numpy(
-            copy=True
-        )
-
     def predict_table(self, X: pd.DataFrame, confidence_level: float = 0.9) -> pd.DataFrame:
         """Predict as `predict_interval` does, and say where the interval can be trusted.
 
@@ -178,15 +163,55 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         columns = [*(column.clip(*self.bounds_) for column in numbers), supported]
         return pd.DataFrame(dict(zip(Interval._fields, columns, strict=True)), index=X.index)
 
+    def error_scale(self, X: pd.DataFrame) -> Floats:
+        """Return the expected size of errors below and above, up to a factor: shape (n, 2)."""
+        return self._in_tiles(lambda rows: (self._error_scale(rows),), X)[0]
+
     def _ask(self, X: pd.DataFrame, question: Question) -> Floats:
         check_is_fitted(self, "readings_")
-        distribution = distributions(self)
+        distribution = _distributions(self)
         return self._in_tiles(lambda rows: (question(distribution(rows)),), X)[0]
 
     def _in_tiles(
         self, work: Callable[[Rows], Sequence[np.ndarray]], X: pd.DataFrame
     ) -> list[np.ndarray]:
-        return in_tiles(self, work, X)
+        """Apply `work` to the rows of `X` a tile at a time, and join its columns.
+
+        A place's rows go into one tile, so that its projection and its weights, which do not
+        depend on the step, are computed once. A cut may still fall within a place, unless the
+        model says that it `_needs_whole_places`.
+        """
+        check_is_fitted(self, "readings_")
+        frame, covariates = self.frame_, self.covariates_
+        given = set(covariates.grids) & set(frame.levels) & set(getattr(X, "columns", ()))
+        # Projecting is slow enough to be left to the threads.
+        rows = replace(frame, projection=Projection(None, None)).rows(
+            X, [*covariates.columns, *given]
+        )
+        if not len(rows):
+            return [column[:0] for column in work(covariates.attach(self.readings_[:1]))]
+        _check_steps(rows, self.readings_)
+        whole = self._needs_whole_places
+        by_place = whole or np.ptp(rows.step)
+        order = np.argsort(rows.places[1], kind="stable") if by_place else np.arange(len(rows))
+        n_sites = int(self.readings_.site.max()) + 1 if self._holds_rows_by_sites else 1
+        size = min(TILE_ROWS, max(500, _TILE_ENTRIES // n_sites))
+        count = -(-len(rows) // size)
+        parts = np.array_split(order, count + (count > 1) * (count % 2))  # so that no core waits
+        if whole:
+            place = rows.places[1]
+            cuts = np.searchsorted(place[order], [place[part[0]] for part in parts])
+            parts = np.split(order, np.unique(cuts)[1:])
+
+        def tile(part: Integers) -> Sequence[np.ndarray]:
+            return work(covariates.attach(rows[part].projected(frame.projection)))
+
+        columns = []
+        for pieces in zip(*run_threads(tile, parts, self.n_jobs, "Predicting"), strict=True):
+            joined = np.concatenate(pieces)
+            columns.append(np.empty_like(joined))
+            columns[-1][order] = joined
+        return columns
 
     def _fit(self, rows: Rows) -> None:
         raise NotImplementedError
@@ -213,7 +238,7 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         return type(self).held_out_ is PointModel.held_out_
 
     def _error_scale(self, rows: Rows) -> Floats:
-        """Return how far errors should reach below and above, up to a factor: shape (n, 2)."""
+        """Return `error_scale` for checked rows."""
         prediction, lower, upper, _ = self._interval(0.8)(rows)
         return np.column_stack([prediction - lower, upper - prediction]).clip(
             min=self._least_error_scale
@@ -241,3 +266,60 @@ def check_readings(values: Floats, bounds: tuple[float, float], alone: bool = Tr
     if alone and np.ptp(values) == 0:
         message = f"Every reading is {values[0]:g}, so that is the prediction everywhere."
         warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _check_steps(rows: Rows, readings: Rows) -> None:
+    """Warn of times outside the record, which are often a mistyped year."""
+    if rows.step.min() < readings.step[0] or rows.step.max() > readings.step[-1]:
+        first, last = pd.DatetimeIndex(readings.time[[0, -1]]).date
+        warnings.warn(
+            f"Some times to predict lie outside the readings' period, {first} to {last}. "
+            "With no reading to go on, they are marked unsupported.",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+def _distributions(model: PointModel) -> Callable[[Rows], Distribution]:
+    """Do the work that all rows share, and return the function for the rest."""
+    if model not in _learned or _learned[model][0] is not model.readings_:
+        _learned[model] = model.readings_, _learn_shape(model)
+    shape, bounds = _learned[model][1], model.bounds_
+    if isinstance(shape, Hurdle):
+        return lambda rows: shape.around(model._predict(rows), model._error_scale(rows))
+    with unasked_levels():
+        intervals = [model._interval(level) for level in ([ANCHOR] if shape else LADDER)]
+    if shape:
+        return lambda rows: shape.around(*intervals[0](rows)[:3], bounds)
+
+    def outlined(rows: Rows) -> Distribution:
+        rungs = [interval(rows) for interval in intervals]
+        return Distribution.of_intervals(rungs[0].prediction, [r[1:3] for r in rungs], bounds)
+
+    return outlined
+
+
+def _learn_shape(model: PointModel) -> Shape | Hurdle | None:
+    """Learn from held-out sensors, or return None where the intervals say all that is known."""
+    readings = model.readings_.labelled
+    has_atom = gathered(readings.value, model.bounds_).any()
+    if not has_atom:
+        _check_floor(readings)
+    if len(np.unique(readings.group)) < 2 or (model._parametric and not has_atom):
+        return None
+    with unasked_levels():
+        rows, prediction, scale = model.held_out_
+    hurdle = Hurdle.fit(prediction, scale, rows.value, model.bounds_)
+    return hurdle or Shape.fit(rows.value - prediction, scale, rows.group)
+
+
+def _check_floor(readings: Rows) -> None:
+    least = readings.value.min()
+    share = np.mean(readings.value == least)
+    if 0.2 < share < 1 and gathered(readings.value, (least, np.inf))[0]:
+        warnings.warn(
+            f"Many readings are exactly {least:g}, and none is lower. Give that as the lower "
+            "bound (--min), or probabilities and quantiles near it will be wrong.",
+            DataWarning,
+            stacklevel=5,
+        )

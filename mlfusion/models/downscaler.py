@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.rows import Rows
-from mlfusion.core.digests import digest_arrays
 from mlfusion.core.errors import InputError
+from mlfusion.core.provenance import digest_arrays
 from mlfusion.geostat.downscaling.fitting import DownscalingSettings, fit_downscaler, renew
 from mlfusion.geostat.downscaling.posterior import ResidualChecks
 from mlfusion.geostat.downscaling.sampler import Data

@@ -6,8 +6,7 @@ import pytest
 
 from mlfusion import InputError
 from mlfusion.boosting import LaplacianXGBRegressor, Pixels, neighbour_graph
-from mlfusion.boosting.edges import loss_graph, space_edges, time_edges
-from mlfusion.boosting.objective import LaplacianObjective
+from mlfusion.boosting.objective import LaplacianObjective, loss_graph, space_edges, time_edges
 from mlfusion.boosting.pixels import PixelTerm
 
 

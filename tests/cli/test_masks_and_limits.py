@@ -9,7 +9,7 @@ from pyproj import Transformer
 from mlfusion import read_grid, write_grid
 from mlfusion.core.raster.labelled import with_crs
 from mlfusion.io.maps import lattice
-from mlfusion.io.rasters import variables as grid_reading
+from mlfusion.io.rasters import reader as grid_reading
 
 FUSE = "fuse sensors.csv --crs EPSG:32633 --model idw --ignore clay --no-figure"
 

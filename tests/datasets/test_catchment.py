@@ -6,7 +6,7 @@ from pyproj import Transformer
 
 from mlfusion import InputError
 from mlfusion.datasets import simulate_catchment
-from mlfusion.datasets.scoring import score_map
+from mlfusion.datasets.catchment import score_map
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict
 from sklearn.utils import estimator_checks
 
 from mlfusion import CalibrationWarning, DataWarning, InputError
-from mlfusion.models.mapping import tiles
+from mlfusion.models import base
 from mlfusion.models.registry import MODELS
 
 # scikit-learn's other checks fit to bare arrays, which have no place or time, or compare
@@ -113,7 +113,7 @@ def test_a_row_does_not_depend_on_its_company_or_its_tile(case, monkeypatch):
     table = model.predict_table(places)
     some = places.sample(7, random_state=0).iloc[:, ::-1]
     pd.testing.assert_frame_equal(model.predict_table(some), table.loc[some.index])
-    monkeypatch.setattr(tiles, "TILE_ROWS", 500)
+    monkeypatch.setattr(base, "TILE_ROWS", 500)
     many = model.predict_table(pd.concat([places] * 25))
     pd.testing.assert_frame_equal(many, pd.concat([table] * 25))
 

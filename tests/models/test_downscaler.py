@@ -6,8 +6,7 @@ import pytest
 import xarray as xr
 
 from mlfusion import InputError, NumericalWarning
-from mlfusion.models import DownscalingRegressor
-from mlfusion.models.mapping import tiles
+from mlfusion.models import DownscalingRegressor, base
 from mlfusion.validation import compare
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
@@ -53,7 +52,7 @@ def test_a_column_gives_what_its_grid_gives_whatever_the_tiles_and_other_places(
     table = model.predict_table(TABLE)
     gridded = fit(TABLE.drop(columns="product"), grids=PRODUCT).predict_table(TABLE)
     pd.testing.assert_frame_equal(gridded, table, atol=1e-4)
-    monkeypatch.setattr(tiles, "TILE_ROWS", 50)
+    monkeypatch.setattr(base, "TILE_ROWS", 50)
     some = pd.concat([TABLE[TABLE["x"] < 2500].sample(frac=1, random_state=0)] * 2)
     pd.testing.assert_frame_equal(model.predict_table(some), table.loc[some.index])
     blind = model.predict_table(TABLE[~SEEN].assign(product=np.nan))

@@ -83,7 +83,7 @@ def test_mapies_quantile_trees_are_not_stored(tmp_path):
 
 
 def test_a_large_grid_is_kept_as_its_window_and_without_its_path(tmp_path, monkeypatch):
-    monkeypatch.setattr("mlfusion.io.rasters.variables.SMALL_VALUES", 1000)
+    monkeypatch.setattr("mlfusion.io.rasters.reader.SMALL_VALUES", 1000)
     x, y = 200_000 + 1000.0 * np.arange(800), 5_700_000 + 1000.0 * np.arange(800)
     values = np.add.outer(y, x).astype(np.float32)
     source = tmp_path / "private" / "height.nc"

@@ -29,7 +29,7 @@ def demo(
         _claim(out)
 
         from mlfusion.datasets import simulate_catchment
-        from mlfusion.datasets.scoring import score_map
+        from mlfusion.datasets.catchment import score_map
         from mlfusion.io import write_grid, write_table
         from mlfusion.report import plot_map, save_figure
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import os
+import pickle
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -12,7 +14,9 @@ from contextvars import ContextVar
 from importlib import metadata
 from importlib.util import find_spec
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from mlfusion.core.errors import InputError
 
@@ -105,8 +109,6 @@ def _shipped(client: Any, work: Callable[..., Any]) -> Callable[..., Any]:
     """Send `work` once, and return the function that starts a task of it."""
     import cloudpickle
 
-    from mlfusion.core.runtime.worker import Parcel
-
     # Unlike scattered data, a task's result is made again if the workers that hold it die.
     with warnings.catch_warnings(), _losses():
         warnings.filterwarnings("ignore", "Sending large graph")
@@ -192,3 +194,88 @@ def _check_workers(client: Any, address: str) -> None:
         if version != own:
             has = f"mlfusion {version}" if isinstance(version, str) else "no mlfusion"
             raise InputError(f"The worker {worker} has {has}. Install {own} on every worker.")
+
+
+class Outcome(NamedTuple):
+    """What a piece of work returned or refused, and what it warned of."""
+
+    result: Any
+    refusal: InputError | None
+    warned: list[tuple[str, type[Warning]]]
+
+    def unwrap(self) -> Any:
+        """Warn, and raise or return, as if the work had been done here."""
+        for message, category in self.warned:
+            warnings.warn(message, category, stacklevel=2)
+        if self.refusal is not None:
+            raise self.refusal
+        return self.result
+
+
+class Parcel:
+    """A function with its model, which travels as bytes and is unpacked once on each worker."""
+
+    def __init__(self, packed: bytes) -> None:
+        self._packed = packed
+        self._work: Callable[..., Any] | None = None
+        self._opening = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return Parcel, (self._packed,)
+
+    def __sizeof__(self) -> int:
+        return len(self._packed)
+
+    def run(self, *arguments: Any) -> Outcome:
+        """Call the function on one thread, and keep its warnings."""
+        from mlfusion.core.runtime.parallel import one_thread  # joblib loads NumPy.
+
+        with self._opening:
+            if self._work is None:
+                self._work = pickle.loads(self._packed)
+        with _listener.hearing() as heard, one_thread():
+            try:
+                return Outcome(self._work(*arguments), None, heard)
+            except InputError as refusal:
+                return Outcome(None, refusal, heard)
+
+
+class _Listener:
+    """Sorts warnings by thread: the filters are the process's, and a worker runs several tasks."""
+
+    def __init__(self) -> None:
+        self._heard: dict[int, list[tuple[str, type[Warning]]]] = {}
+        self._lock = threading.Lock()
+        self._installed = ExitStack()
+
+    @contextmanager
+    def hearing(self) -> Iterator[list[tuple[str, type[Warning]]]]:
+        with self._lock:
+            if not self._heard:
+                self._install()
+            heard = self._heard[threading.get_ident()] = []
+        try:
+            yield heard
+        finally:
+            with self._lock:
+                del self._heard[threading.get_ident()]
+                if not self._heard:
+                    self._installed.close()
+
+    def _install(self) -> None:
+        self._installed.enter_context(threadpool_limits(1, user_api="blas"))
+        self._installed.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", UserWarning)
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+            heard = self._heard.get(threading.get_ident())
+            if heard is None:
+                usual(message, category, *rest, **named)
+            elif (str(message), category) not in heard:
+                heard.append((str(message), category))
+
+        warnings.showwarning = show
+
+
+_listener = _Listener()

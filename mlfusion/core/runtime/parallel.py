@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
-from joblib import effective_n_jobs
-from threadpoolctl import ThreadpoolController
+from joblib import effective_n_jobs, parallel_config
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from mlfusion.core.runtime.progress import track
 
@@ -36,3 +37,10 @@ def run_threads(
             return list(track(pool.map(work, items), description, len(items)))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Make every ``n_jobs`` mean 1 on this thread, since Dask runs a task on each core."""
+    with parallel_config(backend="sequential"), threadpool_limits(1, user_api="openmp"):
+        yield

@@ -17,9 +17,8 @@ from mlfusion.core.time.steps import check_years
 from mlfusion.io.tables.cells import without_fill_values
 from mlfusion.io.tables.depths import choose_depths, layer_name
 from mlfusion.io.tables.headers import listed
-from mlfusion.io.tables.limits import check_bytes
 from mlfusion.io.tables.sensor_files import Record
-from mlfusion.io.tables.sheet import Notes, counted
+from mlfusion.io.tables.sheet import Notes, check_bytes, counted
 
 _USUAL_FLAGS = ("G", "U")  # Good, and not checked.
 _UNITS = {"soil_moisture": "m3 m-3"}

@@ -8,19 +8,16 @@ from typing import Any
 import pandas as pd
 
 from mlfusion.core.errors import InputError
-from mlfusion.core.time.date_orders import DATE_ORDERS
+from mlfusion.core.time.timestamps import DATE_ORDERS
 from mlfusion.io.tables import headers
 from mlfusion.io.tables.cells import as_labels
 from mlfusion.io.tables.columns import check_places, counts_rows, find_roles, read_measures
 from mlfusion.io.tables.depths import at_depth
 from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
-from mlfusion.io.tables.limits import check_shape
-from mlfusion.io.tables.repeats import REPEATS, without_repeats
-from mlfusion.io.tables.sensor_files import Record, joined, read_record
-from mlfusion.io.tables.sheet import Conventions, Notes, counted
-from mlfusion.io.tables.stations import Stations
-from mlfusion.io.tables.steps import Stepping
+from mlfusion.io.tables.sensor_files import Record, Stations, joined, read_record
+from mlfusion.io.tables.sheet import Conventions, Notes, check_shape, counted
+from mlfusion.io.tables.steps import REPEATS, Stepping, without_repeats
 from mlfusion.io.tables.times import read_time, refuse_unnamed_time, warn_of_stray_times
 
 _Path = str | os.PathLike[str]

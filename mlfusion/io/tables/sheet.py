@@ -1,9 +1,17 @@
-"""A table as its file holds it, how its cells are to be read, and what was made of it."""
+"""A table as its file holds it, the limits on its size, and notes on what was made of it."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import pandas as pd
+
+from mlfusion.core.errors import InputError
+
+MOST_BYTES = 2**30
+MOST_ROWS = 20_000_000
+MOST_CELLS = 200_000_000
+
+_REMEDY = "Keep only the period, the sensors and the columns that you need"
 
 
 @dataclass(frozen=True)
@@ -74,3 +82,21 @@ def several(names: list[str]) -> str:
 def counted(number: int, noun: str) -> str:
     """Write ``1 row`` or ``1,200 rows``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_bytes(size: int, source: str) -> None:
+    """Refuse a file that is too large once unpacked."""
+    if size > MOST_BYTES:
+        raise InputError(
+            f"{source} holds more than {MOST_BYTES / 2**20:,.0f} MiB unpacked, the limit for a "
+            f"table. {_REMEDY}."
+        )
+
+
+def check_shape(rows: int, columns: int, source: str) -> None:
+    """Refuse a table with too many rows or cells."""
+    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
+        raise InputError(
+            f"{source} has {rows:,} rows of {columns:,} columns; the limits are {MOST_ROWS:,} "
+            f"rows and {MOST_CELLS:,} cells. {_REMEDY}."
+        )

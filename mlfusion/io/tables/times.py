@@ -9,9 +9,8 @@ import pandas as pd
 
 from mlfusion.core.arrays import Mask, Times
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.time.date_orders import DATE_ORDERS
 from mlfusion.core.time.steps import check_years
-from mlfusion.core.time.timestamps import Clocks, read_clocks
+from mlfusion.core.time.timestamps import DATE_ORDERS, Clocks, read_clocks
 from mlfusion.core.time.timezones import parse_zone, to_local, to_utc
 from mlfusion.io.tables.cells import as_text, cell_name
 from mlfusion.io.tables.headers import find_time, header_units, listed, plain_name

@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import check_level
-from mlfusion.core.data.bounds import checked_bounds
 from mlfusion.core.data.frame import Frame, coordinates
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.provenance import describe_inputs, describe_model
 from mlfusion.core.runtime.progress import reporting, track
+from mlfusion.core.settings import checked_bounds
 from mlfusion.io.maps.lattice import lattice_around
 from mlfusion.io.maps.tiling import TiledMap
 from mlfusion.models.base import PointModel, check_readings

@@ -13,13 +13,12 @@ from sklearn.base import clone
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.arrays import Floats, Mask, Times
-from mlfusion.core.data.bounds import checked_bounds
 from mlfusion.core.data.frame import Frame
 from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid
-from mlfusion.core.settings import as_names
+from mlfusion.core.settings import as_names, checked_bounds
 from mlfusion.core.time.periods import select_steps
 from mlfusion.core.time.timestamps import parse_times
 from mlfusion.features.gaps import count_steps

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from sklearn.base import clone
 
 from mlfusion.boosting import LaplacianXGBRegressor, Pixels
-from mlfusion.boosting.checks import check_non_negative
+from mlfusion.boosting.regressor import check_non_negative
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.crs import reproject
 from mlfusion.core.data.rows import Rows

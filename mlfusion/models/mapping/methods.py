@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -17,15 +17,12 @@ from mlfusion.core.data.frame import Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.provenance import describe_inputs, describe_model
-from mlfusion.core.time.periods import select_steps
+from mlfusion.core.time.periods import select_steps, whole_record
 from mlfusion.io.maps.lattice import lattice_around
 from mlfusion.io.maps.tiling import TiledMap
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.mapping.plan import draw_map, plan_map
-from mlfusion.models.mapping.zones import zone_means
-
-if TYPE_CHECKING:
-    from mlfusion.models.base import PointModel
+from mlfusion.models.mapping.zones import zone_means, zone_nodes
 
 
 class Maps(Questions):
@@ -78,7 +75,7 @@ class Maps(Questions):
             otherwise (time, y, x), and with their CRS and units.
         """
         columns = MapColumns(self, confidence_level, quantiles, exceeds)
-        return self._map(columns, like, time, resolution, extent, mask)
+        return self.draw_map(columns, like, time, resolution, extent, mask)
 
     def predict_zones(
         self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
@@ -98,18 +95,22 @@ class Maps(Questions):
         DataFrame
             A row for each ``zone`` and ``time``, with the four columns of `predict_table`.
         """
-        return self._zones(self, zones, time, confidence_level)
+        return self.average_zones(self, zones, time, confidence_level)
 
-    def _zones(self, source: Questions, zones: Any, time: Any, level: float) -> pd.DataFrame:
-        """Average over zones, with this model's intervals or a calibrator's."""
+    def average_zones(self, source: Questions, zones: Any, time: Any, level: float) -> pd.DataFrame:
+        """Do as `predict_zones` does, with the intervals of `source`, such as a calibrator."""
         check_is_fitted(self, "readings_")
         check_mappable(self.covariates_.columns)
-        return zone_means(cast("PointModel", self), source, zones, time, level)
+        readings, nodes = self.readings_.labelled, zone_nodes(zones, self.frame_.projection)
+        times = whole_record(readings) if time is None else self.steps(time)
+        table = zone_means(source, nodes, times, level, readings, self.covariates_.known)
+        return table if self.frame_.timed else table.drop(columns="time")
 
-    def _map(self, columns: MapColumns, *where: Any) -> xr.Dataset:
-        return draw_map(self._plan_map(columns, *where))
+    def draw_map(self, columns: MapColumns, *where: Any) -> xr.Dataset:
+        """Compute the map that `plan_map` lays out for the same arguments."""
+        return draw_map(self.plan_map(columns, *where))
 
-    def _plan_map(
+    def plan_map(
         self,
         columns: MapColumns,
         like: Any,

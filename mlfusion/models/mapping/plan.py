@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,17 +16,19 @@ from pyproj import CRS
 from mlfusion.core.arrays import Mask, Times
 from mlfusion.core.data.crs import reproject
 from mlfusion.core.data.rows import Rows
-from mlfusion.core.digests import digest_arrays, digest_grid, digest_rows
+from mlfusion.core.provenance import digest_arrays, digest_grid, digest_rows
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.raster.labelled import with_crs
+from mlfusion.core.runtime.parallel import one_thread
 from mlfusion.core.runtime.progress import reporting
 from mlfusion.io.maps.lattice import Lattice
 from mlfusion.io.maps.tiling import Tile, TiledMap, Values, tile_shape
 from mlfusion.io.rasters.series import matching_files, split_source
-from mlfusion.models.mapping.lazy import lazy_map
 
 # About this many cells times steps go to the model in one call.
 BLOCK_ROWS = 524_288
+# A chunk takes as many steps as keep it within this many values.
+_CHUNK_VALUES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +45,8 @@ class Painter:
     def __call__(self, tile: Tile, wanted: Mask | None = None) -> Values:
         """Return each variable's values, leaving out any cells that `wanted` does not mark."""
         values = {name: np.full(tile.shape, _blank(name)) for name in self.names}
-        times, x, y = (
-            self.times[tile.steps],
-            self.lattice.x[tile.columns],
-            self.lattice.y[tile.rows],
-        )
+        times = self.times[tile.steps]
+        x, y = self.lattice.x[tile.columns], self.lattice.y[tile.rows]
         inside = self.lattice.within(tile.rows, tile.columns)
         rows, columns = np.nonzero(inside if wanted is None else inside & wanted)
         # A Dask chunk can be far larger than the model should be handed at once.
@@ -118,9 +118,7 @@ def plan_map(
 def draw_map(tiled: TiledMap) -> xr.Dataset:
     """Predict a planned map in memory; or if it copies a Dask-backed raster, return it lazy."""
     painter: Any = tiled.compute
-    if painter.lattice.is_lazy:
-        return lazy_map(tiled, painter, painter.lattice.wanted)
-    return tiled.load()
+    return _lazy_map(tiled, painter) if painter.lattice.is_lazy else tiled.load()
 
 
 def _blank(name: str) -> np.generic:
@@ -162,3 +160,45 @@ def _stamp(grid: Grid) -> list[tuple[int, int]]:
         return []
     files = matching_files(split_source(grid.cut.source)[0])
     return [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
+
+
+def _lazy_map(tiled: TiledMap, painter: Painter) -> xr.Dataset:
+    """Return the map uncomputed, as Dask arrays in the chunks of the raster that it copies."""
+    import dask.array as da
+    from dask import delayed
+
+    wanted = painter.lattice.wanted
+    # Slicing a Dask array can leave chunks without a cell.
+    wanted = wanted.rechunk([tuple(filter(None, sizes)) for sizes in wanted.chunks])
+    n_steps, token = tiled.shape[0], uuid.uuid4().hex
+    size = max(1, min(n_steps, _CHUNK_VALUES // int(np.prod(wanted.chunksize))))
+    steps = da.arange(n_steps, chunks=size)
+    rows, columns = (da.arange(sum(chunks), chunks=(chunks,)) for chunks in wanted.chunks)
+    # As a task of its own the model reaches each worker once, and it is never hashed.
+    bare = replace(painter, lattice=replace(painter.lattice, wanted=None))
+    shared = delayed(bare, name=f"model-{token}", traverse=False)
+    record = np.dtype([(str(name), data.dtype) for name, data in tiled.template.items()])
+    records = da.blockwise(
+        _chunk,
+        "tyx",
+        *(steps, "t", rows, "y", columns, "x", wanted, "yx", shared, None, record, None),
+        name=f"map-{token}",
+        meta=np.empty((0, 0, 0), record),
+    )
+    return tiled.filled({name: records[name] for name in tiled.template})
+
+
+def _chunk(
+    steps: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    wanted: Mask,
+    painter: Painter,
+    record: np.dtype,
+) -> np.ndarray:
+    tile = Tile(*(slice(int(part[0]), int(part[-1]) + 1) for part in (steps, rows, columns)))
+    result = np.empty(tile.shape, record)
+    with one_thread():
+        for name, values in painter(tile, wanted).items():
+            result[name] = values
+    return result

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,9 @@ from mlfusion.core.data.crs import Projection, reproject
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.runtime.progress import reporting, track
-from mlfusion.core.time.periods import whole_record
 from mlfusion.geostat.kriging.averaging import Averaging
 from mlfusion.io.polygons import Polygon, read_polygons
 from mlfusion.models.mapping.plan import BLOCK_ROWS
-
-if TYPE_CHECKING:
-    from mlfusion.models.base import PointModel
 
 _NODES = 400
 _MOST_CANDIDATES = 2_000_000
@@ -44,23 +40,26 @@ def zone_nodes(zones: Any, projection: Projection) -> dict[str, Floats]:
 
 
 def zone_means(
-    model: PointModel, source: Questions, zones: Any, time: Any, level: float
+    source: Questions,
+    nodes: dict[str, Floats],
+    times: Times,
+    level: float,
+    readings: Rows,
+    known: list[str],
 ) -> pd.DataFrame:
     """Average predictions over each zone's nodes, and narrow their intervals for the mean.
 
     Parameters
     ----------
-    model : PointModel
-        Whose readings tell how errors are correlated.
     source : estimator
-        The model, or a calibrator around it, which tells how large they are.
-    zones, time, level
-        As for `PointModel.predict_zones`.
+        A model, or a calibrator around it, which tells how large the errors are.
+    nodes, times, level
+        The result of `zone_nodes`, the times to predict, and the confidence level.
+    readings, known
+        The model's readings and known covariates, which tell how the errors are correlated.
     """
-    readings, projection = model.readings_.labelled, model.frame_.projection
-    nodes = zone_nodes(zones, projection)
-    times = whole_record(readings) if time is None else model.steps(time)
-    xy, steps, values = _record(readings, model.covariates_.known)
+    projection = readings.projection
+    xy, steps, values = _record(readings, known)
     averaging = Averaging.fit(xy, values)
     wanted = pd.Index(steps).get_indexer(readings.axis.index(times))
     present = ~np.isnan(values[wanted]) & (wanted >= 0)[:, None]
@@ -82,13 +81,12 @@ def zone_means(
             "zone": name,
             "time": times,
             "prediction": prediction,
-            "lower": (prediction - below).clip(*model.bounds_),
-            "upper": (prediction + above).clip(*model.bounds_),
+            "lower": (prediction - below).clip(*source.bounds_),
+            "upper": (prediction + above).clip(*source.bounds_),
             "supported": supported >= _LEAST_SUPPORTED,
         }
         tables.append(pd.DataFrame(columns))
-    table = pd.concat(tables, ignore_index=True)
-    return table if model.frame_.timed else table.drop(columns="time")
+    return pd.concat(tables, ignore_index=True)
 
 
 def _node_means(source: Questions, points: Floats, times: Times, level: float) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mlfusion import conformal
-from mlfusion.conformal import atoms, kernel, residuals
+from mlfusion.conformal import distribution, local, residuals
 from mlfusion.core.data import splitters
 
 CLASSES: dict[str, type] = {
@@ -16,8 +16,8 @@ CLASSES: dict[str, type] = {
     "mapie calibrator": conformal.MapieCalibrator,
     "residuals": residuals.Residuals,
     "scheme": residuals.Scheme,
-    "kernel": kernel.Kernel,
-    "atoms": atoms.Atoms,
+    "kernel": local.Kernel,
+    "atoms": distribution.Atoms,
     # Splitters, as a calibrator's setting
     "leave one sensor out": splitters.LeaveOneSensorOut,
     "sensor folds": splitters.SensorFolds,

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.data.bounds import checked_bounds
 from mlfusion.core.errors import InputError
-from mlfusion.core.settings import as_names
+from mlfusion.core.settings import as_names, checked_bounds
 from mlfusion.validation.inspection.network import Network, correlation, median
 
 KINDS = ("range", "spike", "stuck", "neighbours")

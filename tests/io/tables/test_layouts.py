@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 from mlfusion import DataWarning, InputError, read_sensors
 from mlfusion.core.data.frame import Frame
-from mlfusion.io.tables import limits as table_limits
+from mlfusion.io.tables import sheet as table_limits
 
 STATIONS = pd.DataFrame(
     {"sensor": ["007", "1E5"], "x": [146.31, 146.4], "y": [-35.25, -35.1], "height": [12.5, 87]}

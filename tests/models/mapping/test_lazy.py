@@ -5,7 +5,7 @@ import xarray as xr
 from mlfusion import read_grid, write_grid
 from mlfusion.core.raster.labelled import raster_crs, with_crs
 from mlfusion.models import IDWRegressor
-from mlfusion.models.mapping import lazy as lazy_maps
+from mlfusion.models.mapping import plan as lazy_maps
 
 dask = pytest.importorskip("dask")
 

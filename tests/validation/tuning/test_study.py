@@ -8,7 +8,7 @@ from optuna.distributions import FloatDistribution
 
 from mlfusion import InputError
 from mlfusion.core.data.frame import Frame
-from mlfusion.core.digests import digest_rows
+from mlfusion.core.provenance import digest_rows
 from mlfusion.validation.tuning import study as sweep_study
 from mlfusion.validation.tuning.study import (
     Search,

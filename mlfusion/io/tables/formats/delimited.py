@@ -1,4 +1,4 @@
-"""Split delimited text into cells, whatever its encoding, separator and preamble."""
+"""Split delimited text, TOA5 too, into cells, whatever its encoding, separator and preamble."""
 
 import codecs
 import csv
@@ -16,16 +16,16 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from mlfusion.core.errors import InputError
-from mlfusion.io.tables import limits as table_limits
-from mlfusion.io.tables.formats import toa5
+from mlfusion.io.tables import sheet
 from mlfusion.io.tables.headers import header_score, is_label
-from mlfusion.io.tables.sheet import Sheet
+from mlfusion.io.tables.sheet import Sheet, check_bytes, check_shape
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _PREAMBLE_LINES = 200
 _GAPS = ("", "NA", "NaN", "nan")
 _PLAIN = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?")
 _MOST_DEFLATION = 1032  # No gzip file unpacks to more than this many times its size.
+_TOA5_LINES = 4  # The logger, the columns' names, their units, and their processing.
 
 
 def read_delimited(content: bytes, source: str, *, as_written: bool = True) -> Sheet:
@@ -38,16 +38,16 @@ def read_delimited(content: bytes, source: str, *, as_written: bool = True) -> S
 
     lines = list(islice(io.BytesIO(content), _PREAMBLE_LINES))
     text = [line.decode() for line in lines]
-    logged = toa5.separator(text[0])
+    logged = _toa5_separator(text[0])
     if logged:
-        header = toa5.checked_header(list(_reader(text[: toa5.HEADER_LINES], logged)), source)
-        skipped, separator, names = toa5.HEADER_LINES, logged, header[1]
+        header = _toa5_header(list(_reader(text[:_TOA5_LINES], logged)), source)
+        skipped, separator, names = _TOA5_LINES, logged, header[1]
     else:
         above, separator, names = _find_header(text)
         skipped = above + 1
     start = sum(map(len, lines[:skipped]))
     rows = _count(content, start, "\n") + (not content.endswith(b"\n"))
-    table_limits.check_shape(rows, len(names), source)
+    check_shape(rows, len(names), source)
     # Only between commas, and without quotes, can no number have a decimal comma.
     is_plain = not as_written and separator == "," and content.find(b'"', start) < 0
     numbers = _plain_columns(names, text[skipped:]) if is_plain else []
@@ -60,7 +60,7 @@ def read_delimited(content: bytes, source: str, *, as_written: bool = True) -> S
         cells = _split_irregular(content[start:].decode(), separator, names, skipped + 1, source)
     cells = cells.set_axis(names, axis="columns").rename_axis("line")
     if logged:
-        return toa5.logger_sheet(cells, header, source)
+        return _toa5_sheet(cells, header, source)
     form = (
         f"{encoding} text separated by {_SEPARATORS[separator]}, with the header on line {skipped}"
     )
@@ -78,10 +78,10 @@ def _decompressed(content: bytes, source: str) -> bytes:
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
-        if (largest := len(content) * _MOST_DEFLATION) > table_limits.MOST_BYTES:
+        if (largest := len(content) * _MOST_DEFLATION) > sheet.MOST_BYTES:
             # The last four bytes state the size, unless the file is cut short or has many parts.
             if (stated := int.from_bytes(content[-4:], "little")) <= largest:
-                table_limits.check_bytes(stated, f"{source} is damaged, or")
+                check_bytes(stated, f"{source} is damaged, or")
             _check_unpacked_size(content, source)
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
@@ -94,9 +94,9 @@ def _check_unpacked_size(content: bytes, source: str) -> None:
     with gzip.open(packed) as stream:
         while stream.read(2**20):
             size = stream.tell()
-            if size > table_limits.MOST_BYTES // 8:
+            if size > sheet.MOST_BYTES // 8:
                 size = size * len(content) // packed.tell()
-            table_limits.check_bytes(size, source)
+            check_bytes(size, source)
 
 
 def _as_utf8(content: bytes, source: str) -> tuple[bytes, str]:
@@ -235,3 +235,33 @@ def _records(
             f"{source}, line {line}: a quotation mark is out of place or never closed. "
             "Close it or remove it."
         ) from error
+
+
+def _toa5_separator(first_line: str) -> str | None:
+    """Give the separator of a Campbell Scientific TOA5 file, or None for any other."""
+    match = re.match(r'"?TOA5"?([,;\t])', first_line)
+    return match[1] if match else None
+
+
+def _toa5_header(rows: list[list[str]], source: str) -> list[list[str]]:
+    """Refuse a header that has lost a line, which would cost a reading unseen."""
+    if len(rows) < _TOA5_LINES or any(re.match(r"\d+[-/.]\d", "".join(row[:1])) for row in rows):
+        raise InputError(
+            f"{source} is a TOA5 file without its {_TOA5_LINES} header lines. Collect it again, "
+            "or leave only the line of names above the readings."
+        )
+    return rows
+
+
+def _toa5_sheet(cells: pd.DataFrame, header: list[list[str]], source: str) -> Sheet:
+    """Describe the cells by their header, without the record numbers and overflowed readings."""
+    logger, names, units, processing = ([cell.strip() for cell in row] for row in header)
+    cells = cells.drop(columns="RECORD", errors="ignore").replace(["INF", "-INF", "-7999"], "")
+    return Sheet(
+        cells,
+        source,
+        "Campbell TOA5 logger file",
+        units={name: unit for name, unit in zip(names, units, strict=False) if unit},
+        logger=logger[1] or None,
+        processing=dict(zip(names, processing, strict=False)),
+    )

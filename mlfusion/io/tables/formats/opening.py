@@ -1,10 +1,17 @@
 """Open a table in any supported format as a frame of cells under a clean header."""
 
 import glob
+import io
 import os
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from datetime import datetime
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +20,8 @@ import pyarrow as pa
 from mlfusion.core.errors import InputError
 from mlfusion.io.tables.cells import as_text
 from mlfusion.io.tables.formats.delimited import read_delimited
-from mlfusion.io.tables.formats.workbooks import read_workbook
-from mlfusion.io.tables.limits import check_bytes, check_shape
-from mlfusion.io.tables.sheet import Sheet
+from mlfusion.io.tables.headers import header_score, listed
+from mlfusion.io.tables.sheet import Sheet, check_bytes, check_shape
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected spreadsheet",
@@ -27,6 +33,8 @@ _RASTERS = {
     b"CDF\x02": "a NetCDF file",
     b"II*\0": "a TIFF image",
 }
+_PREAMBLE_ROWS = 200
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, SyntaxError, ValueError)
 
 
 def matching_files(
@@ -85,7 +93,7 @@ def read_sheet(
     if content.startswith(b"PAR1"):
         sheet = _read_parquet(content, source)
     elif content.startswith(b"PK\x03\x04"):
-        sheet = read_workbook(content, source.removesuffix(f":{name}"), name, suits)
+        sheet = _read_workbook(content, source.removesuffix(f":{name}"), name, suits)
     else:
         sheet = read_delimited(content, source, as_written=as_written)
     cells = sheet.cells if sheet.typed else _without_filler_rows(sheet.cells)
@@ -160,3 +168,96 @@ def _with_clean_header(cells: pd.DataFrame, source: str) -> pd.DataFrame:
             f"{source} has two columns called {names[names.duplicated()][0]!r}. Rename one."
         )
     return cells.set_axis(names, axis="columns").loc[:, keep]
+
+
+def _read_workbook(
+    content: bytes, source: str, name: str | None, suits: Callable[[Sequence[str]], bool]
+) -> Sheet:
+    """Read the sheet called `name`, else the only one with cells, else the one that `suits`."""
+    import openpyxl
+
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError(
+                f"{source} is a zip archive or a spreadsheet of another kind than .xlsx. "
+                "Unpack it, or save the table as .xlsx or CSV."
+            )
+        check_bytes(sum(member.file_size for member in archive.infolist()), source)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # Of styles that it skips.
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            tables = {sheet.title: _sheet_header(sheet) for sheet in book.worksheets}
+            name = _choose_sheet(
+                {k: header for k, (_, header) in tables.items()}, name, suits, source
+            )
+            above, header = tables[name]
+            rows = {}
+            for number, row in islice(enumerate(_sheet_rows(book[name]), 1), above + 1, None):
+                if any(row):
+                    rows[number] = row
+                    header += [""] * (len(row) - len(header))
+                    check_shape(len(rows), len(header), source)
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{source} is a damaged spreadsheet or zip archive ({error}). Save it again."
+        ) from error
+    cells = pd.DataFrame(
+        [row + [""] * (len(header) - len(row)) for row in rows.values()],
+        index=pd.Index(list(rows), name="row"),
+        columns=header,
+        dtype="string[pyarrow]",
+    )
+    return Sheet(cells, source, f"Excel sheet {name!r}, with the header in row {above + 1}")
+
+
+def _choose_sheet(
+    headers: dict[str, list[str]],
+    name: str | None,
+    suits: Callable[[Sequence[str]], bool],
+    source: str,
+) -> str:
+    filled = [title for title, header in headers.items() if header]
+    if not filled:
+        raise InputError(f"{source} is empty. Give a table with a header and one row a reading.")
+    if name in filled:
+        return str(name)
+    likely = filled if len(filled) == 1 else [title for title in filled if suits(headers[title])]
+    if name is None and len(likely) == 1:
+        return likely[0]
+    problem = "several sheets that could be meant" if name is None else f"no table on {name!r}"
+    raise InputError(
+        f"{source} has {problem}: its sheets are {listed(filled)}. "
+        f"Name one, as in '{source}:{(likely or filled)[0]}'."
+    )
+
+
+def _sheet_header(sheet: Any) -> tuple[int, list[str]]:
+    """Give the number of rows above the header, and its cells."""
+    rows = list(islice(_sheet_rows(sheet), _PREAMBLE_ROWS)) or [[]]
+    widest = max(sum(map(bool, row)) for row in rows)
+    ranks = [(header_score(row), sum(map(bool, row)) > widest / 2) for row in rows]
+    above = ranks.index(max(ranks))
+    return above, rows[above]
+
+
+def _sheet_rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # Some programs state a size that cuts the table short.
+    for cells in sheet.iter_sheet_rows():
+        row = [_cell_text(cell) for cell in cells]
+        while row and not row[-1]:
+            row.pop()
+        yield row
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, datetime):  # Stored as a fraction of a day, and so slightly off.
+        return pd.Timestamp(value).round("s").isoformat().removesuffix("T00:00:00")
+    if isinstance(value, int) and set(cell.number_format) == {"0"}:
+        return str(value).zfill(len(cell.number_format))  # 7 shown as 007.
+    return str(value)

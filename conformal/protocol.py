@@ -1,0 +1,47 @@
+"""All that a calibrator may ask of a model, beyond scikit-learn's `fit` and `predict`."""
+
+from typing import Any, Protocol, Self, TypeGuard, runtime_checkable
+
+import pandas as pd
+
+from mlfusion.conformal.questions import MapColumns, Questions
+from mlfusion.core.arrays import Floats, Times
+from mlfusion.core.data.rows import Rows
+
+
+@runtime_checkable
+class Tabulating(Protocol):
+    """A regressor that says where its predictions can be trusted."""
+
+    def predict_table(self, X: pd.DataFrame, confidence_level: float = ...) -> pd.DataFrame:
+        """Return at least the columns ``prediction`` and ``supported``."""
+
+
+class Model(Tabulating, Protocol):
+    """A regressor that holds its own sensors out, and makes maps, as the package's models do."""
+
+    readings_: Rows
+
+    @property
+    def held_out_(self) -> tuple[Rows, Floats, Floats]:
+        """Readings, with the predictions and error scales of fits that lacked their sensors."""
+
+    def error_scale(self, X: pd.DataFrame) -> Floats:
+        """Return the expected size of errors below and above, up to a factor: shape (n, 2)."""
+
+    def with_data(self, readings: pd.DataFrame | None, grids: Any) -> Self:
+        """Return a copy that predicts from newer readings and grids."""
+
+    def draw_map(self, columns: MapColumns, *where: Any) -> Any:
+        """Map the `columns`, given the like, time, resolution, extent and mask of a map."""
+
+    def average_zones(self, source: Questions, zones: Any, time: Any, level: float) -> pd.DataFrame:
+        """Average the predictions and intervals of `source` over polygons."""
+
+    def steps(self, time: Any) -> Times:
+        """Return the times that a map of `time` has."""
+
+
+def is_model(estimator: object) -> TypeGuard[Model]:
+    """Whether a regressor is a `Model`. Its class is asked, since `held_out_` may refit."""
+    return all(hasattr(type(estimator), name) for name in dir(Model) if not name.startswith("_"))
