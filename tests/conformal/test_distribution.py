@@ -58,10 +58,10 @@ def test_a_shape_learns_skew_and_keeps_the_interval():
 def test_a_hurdle_recovers_censored_amounts():
     random = np.random.default_rng(0)
     mean = random.normal(0, 1.5, 20_000)
-    value, reach = (mean + random.normal(size=mean.shape)).clip(min=0), np.ones((len(mean), 2))
-    hurdle = Hurdle.fit(np.logaddexp(0, mean), reach, value, (0, np.inf))
+    value, scale = (mean + random.normal(size=mean.shape)).clip(min=0), np.ones((len(mean), 2))
+    hurdle = Hurdle.fit(np.logaddexp(0, mean), scale, value, (0, np.inf))
     asked = np.array([-2.0, -1, 0, 1, 2])
-    distribution = hurdle.around(np.logaddexp(0, asked), reach[:5])
+    distribution = hurdle.around(np.logaddexp(0, asked), scale[:5])
     for threshold in (0, 0.5, 2):
         assert distribution.exceedance(threshold) == pytest.approx(
             norm.sf(threshold, asked), abs=0.04

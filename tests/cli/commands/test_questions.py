@@ -5,16 +5,12 @@ import json
 import pandas as pd
 import pytest
 import rasterio
-from typer.testing import CliRunner
-
-from mlfusion.cli.app import app
 
 RING = [[15.03, 45.18], [15.07, 45.18], [15.07, 45.22]]
 
 
 @pytest.fixture
-def run(network, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run(run, network, tmp_path):
     X, y = network(n_sensors=12, n_days=3)
     X.assign(value=y).to_csv("sensors.csv", index=False)
     X[["x", "y"]][:4].to_csv("places.csv", index=False)
@@ -23,29 +19,28 @@ def run(network, tmp_path, monkeypatch):
     (tmp_path / "zones.geojson").write_text(json.dumps(zone))
 
     def invoke(words, command="fuse"):
-        shared = [command, "sensors.csv", "--model", "idw", "--crs", "EPSG:32633"]
-        return CliRunner().invoke(app, [*shared, *words.split()])
+        return run(f"{command} sensors.csv --model idw --crs EPSG:32633 {words}")
 
     return invoke
 
 
 @pytest.mark.parametrize("target", ["--at places.csv", "--resolution 3000"])
 def test_a_table_gains_the_probability(run, target):
-    assert run(f"{target} --exceeds 10 --out out.csv").exit_code == 0
+    assert run(f"{target} --exceeds 10 --out out.csv")[0] == 0
     table = pd.read_csv("out.csv")
     assert table.columns[-1] == "exceedance"
     assert table["exceedance"].corr(table["prediction"]) > 0.8
 
 
 def test_a_raster_gains_a_band(run):
-    assert run("--resolution 3000 --exceeds -50 --out out.tif --no-figure").exit_code == 0
+    assert run("--resolution 3000 --exceeds -50 --out out.tif --no-figure")[0] == 0
     with rasterio.open("out.tif") as raster:
         assert raster.descriptions[4].startswith("exceedance")
         assert raster.read(5).min() > 0.99
 
 
 def test_zones_give_a_series(run):
-    assert run("--zones zones.geojson:river --out out.csv").exit_code == 0
+    assert run("--zones zones.geojson:river --out out.csv")[0] == 0
     table = pd.read_csv("out.csv")
     assert list(table) == ["zone", "time", "prediction", "lower", "upper", "supported"]
     assert list(table["zone"]) == ["Kupa"] * 3
@@ -62,13 +57,13 @@ def test_zones_give_a_series(run):
     ],
 )
 def test_refusals(run, tmp_path, words, cause):
-    result = run(words)
-    assert (result.exit_code, list(tmp_path.glob("out.*"))) == (2, [])
-    assert cause in result.output
+    code, _, err = run(words)
+    assert (code, list(tmp_path.glob("out.*"))) == (2, [])
+    assert cause in err
 
 
 def test_validate_scores_the_distribution(run, tmp_path):
-    assert run("--folds 2 --out report", "validate").exit_code == 0
+    assert run("--folds 2 --out report", "validate")[0] == 0
     scores = json.loads((tmp_path / "report/scores.json").read_text())["idw"]
     assert 0.5 * scores["mae"] < scores["crps"] < scores["mae"]
     assert "CRPS" in (tmp_path / "report/report.html").read_text()

@@ -120,7 +120,7 @@ def test_training_reads_the_grid_that_the_map_will_get_not_its_column(network):
         xr.testing.assert_equal(model.fit(X, y).predict_grid(like=grid), without)
 
 
-def test_a_product_explains_lasting_offsets_and_its_later_steps_are_not_read(network):
+def test_a_product_explains_site_effects_and_its_later_steps_are_not_read(network):
     X, _ = network(n_sensors=30)
     random, times = np.random.default_rng(0), pd.date_range("2022-03-01", periods=14)
     coords = {"y": np.linspace(4_999_000, 5_011_000, 25), "x": np.linspace(499_000, 511_000, 25)}

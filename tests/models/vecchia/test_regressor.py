@@ -32,8 +32,8 @@ def blocks(cells):
     return cells.reshape(-1, 12, 3, 12, 3).mean(axis=(2, 4))
 
 
-def field(random, range_, distance=DISTANCE):
-    root = np.linalg.cholesky(np.exp(-2 * distance / range_))
+def field(random, length, distance=DISTANCE):
+    root = np.linalg.cholesky(np.exp(-2 * distance / length))
     return random.standard_normal((1, len(XY))) @ root.T
 
 
