@@ -22,7 +22,7 @@ from mlfusion.core.settings import as_names
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
 from mlfusion.models.base import PointModel
-from mlfusion.models.fusion.base import StackedModel
+from mlfusion.models.fusion.base import BoostedModel, StackedModel
 from mlfusion.models.observations.sources import observed_variables
 
 Fold = tuple[Integers, Integers]
@@ -112,7 +112,9 @@ def _reads_grids(fitted: PointModel) -> bool:
         return False
     if not getattr(fitted, "_can_lack_grids", True):
         return False
-    return not isinstance(fitted, StackedModel) or bool(fitted._uses())
+    if isinstance(fitted, BoostedModel):
+        return bool(fitted.covariates_.known)
+    return not isinstance(fitted, StackedModel)  # Without trees, it reads no covariate.
 
 
 def _as_on_a_map(X: pd.DataFrame, model: Any) -> pd.DataFrame:
