@@ -115,8 +115,11 @@ def _estimators(asked: list[str] | None, settings: dict[str, Any]) -> dict[str, 
     observers = [name for name in names if hasattr(MODELS.get(name), "observes")]
     if not set(observes) <= set(settings["grids"]):
         observers = [n for n in observers if getattr(MODELS[n], "_observes_columns", True)]
-    others: dict[str, Any] = settings | {"observes": ()} if observers else settings
-    return {n: build_model(**(settings if n in observers else others) | {"name": n}) for n in names}
+    models = {}
+    for name in names:
+        settings |= {"name": name, "observes": observes if name in (observers or names) else ()}
+        models[name] = build_model(**settings)
+    return models
 
 
 def _notes(inputs: Inputs, chosen: Model, grids_untested: bool) -> Iterator[str]:
