@@ -1,7 +1,6 @@
 """Conformal calibration: from held-out errors to intervals. It knows no model."""
 
-from mlfusion.conformal.adaptive import AdaptiveCalibrator
-from mlfusion.conformal.base import GlobalCalibrator
+from mlfusion.conformal.base import AdaptiveCalibrator, GlobalCalibrator
 from mlfusion.conformal.local import (
     LocalCalibrator,
     RollingCalibrator,

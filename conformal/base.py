@@ -1,9 +1,10 @@
-"""The calibrator that counts all scores alike, on which the local ones build."""
+"""The calibrators that give all places one quantile: split and adaptive conformal prediction."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -23,9 +24,9 @@ from mlfusion.conformal.residuals import (
     warn_none_near,
     warn_too_few,
 )
-from mlfusion.conformal.wrapper import Readings, Wrapper, places
-from mlfusion.core.arrays import Floats
-from mlfusion.core.data.frame import Frame
+from mlfusion.conformal.wrapper import Readings, Wrapper
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.frame import Frame, places
 from mlfusion.core.errors import InputError
 
 
@@ -42,17 +43,17 @@ class GlobalCalibrator(Wrapper):
         by the size that they expected of it.
     cv : {"sensor", "time", "prefit"} or splitter, default "sensor"
         Where the errors come from. ``"sensor"`` is for unmonitored places: ten folds by sensor,
-        each sensor one witness. ``"time"`` is for monitored sensors: the regressor is fitted
-        without the last 30% of the steps, each error counts, and a target uses only those of
-        earlier steps. With ``"prefit"`` the regressor is already fitted, on other data, and each
-        error counts. A splitter's errors count by sensor if it holds whole sensors out, and only
-        for later steps if it tests after it trains.
+        each sensor one exchangeable unit. ``"time"`` is for monitored sensors: the regressor is
+        fitted without the last 30% of the steps, each error counts, and a target uses only those
+        of earlier steps. With ``"prefit"`` the regressor is already fitted, on other data, and
+        each error counts. A splitter's errors count by sensor if it holds whole sensors out, and
+        only for later steps if it tests after it trains.
     crs : optional
         Of ``x`` and ``y``. By default the estimator's.
     bounds : (low, high), optional
         Limits of the readings, with None for no limit. By default the estimator's.
     random_state : int, default 0
-        Deals the sensors into folds.
+        Seed for assigning the sensors to folds.
 
     Attributes
     ----------
@@ -192,11 +193,8 @@ class GlobalCalibrator(Wrapper):
         try:
             # pandas would read "12" as twelve nanoseconds.
             bare = isinstance(value, str) and not any(map(str.isalpha, value))
-            steps = (
-                default
-                if value is None
-                else self.frame_.axis.count(float(value) if bare else value)
-            )
+            given = float(value) if bare else value
+            steps = default if value is None else self.frame_.axis.count(given)
         except (TypeError, ValueError):
             steps = np.nan
         if not steps > 0:
@@ -204,3 +202,61 @@ class GlobalCalibrator(Wrapper):
                 f"{name} is {value!r}. Give a positive number of steps, or a duration like '12D'."
             )
         return steps
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class AdaptiveCalibrator(GlobalCalibrator):
+    """Adaptive conformal inference (Gibbs and Candes 2021).
+
+    After each step, the level that is asked of the errors moves by `learning_rate` times that
+    step's shortfall in coverage. Where the method would give an infinite interval, this gives
+    the largest error, unsupported. New readings arrive through `update`.
+
+    Parameters
+    ----------
+    estimator, cv, crs, bounds, random_state
+        As for `GlobalCalibrator`.
+    learning_rate : float, default 0.05
+    window : int or str, optional
+        As for `RollingCalibrator`. By default the whole record.
+    """
+
+    learning_rate: float = 0.05
+    window: float | str | pd.Timedelta | None = None
+
+    def _resolve(self) -> None:
+        if not isinstance(self.learning_rate, Real) or not 0 <= float(self.learning_rate) <= 1:
+            raise InputError(f"learning_rate is {self.learning_rate!r}. Give a number from 0 to 1.")
+        self.window_: float = self._steps("window", np.inf)
+        self.steps_: Integers = np.unique(self.residuals_.step)
+        self._paths: dict[float, list[float]] = {}
+
+    def _band(self, pool: Pool, xy: Floats, step: int, level: float) -> Band:
+        recent = self.residuals_.pool(step, self.window_)
+        if recent.count < fewest_scores(level):
+            return Band.everywhere(pool.half_width(level), len(xy), supported=False)
+        asked = self._path(level)[np.searchsorted(self.steps_, step)]
+        half_width, reached = _finite_width(recent, asked)
+        return Band.everywhere(half_width, len(xy), reached)
+
+    def _path(self, level: float) -> list[float]:
+        """Replay the record, and return the level asked at each of its steps and after them."""
+        if level not in self._paths:
+            residuals, path = self.residuals_, [level]
+            for step in self.steps_:
+                pool, covered = residuals.pool(step, self.window_), level
+                if pool.count >= fewest_scores(level):
+                    sizes = abs(residuals.score[residuals.step == step])
+                    covered = float(np.mean(sizes <= _finite_width(pool, path[-1])[0]))
+                path.append(path[-1] + self.learning_rate * (level - covered))
+            self._paths[level] = path
+        return self._paths[level]
+
+
+def _finite_width(pool: Pool, asked: float) -> tuple[float, bool]:
+    """Return a finite half-width, and whether the scores reach the level that was asked."""
+    if asked <= 0:
+        return 0.0, True
+    if asked < 1 and pool.count >= fewest_scores(asked):
+        return pool.half_width(asked), True
+    return float(abs(pool.score).max()), False

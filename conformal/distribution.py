@@ -54,12 +54,12 @@ class Distribution:
         outer = ndtri(0.5 + np.array(LADDER) / 2)
         sides = []
         for side, sign in enumerate((-1, 1)):
-            reach = np.column_stack([sign * (end[side] - prediction) for end in ends]).clip(min=0)
+            width = np.column_stack([sign * (end[side] - prediction) for end in ends]).clip(min=0)
             for rung in range(1, len(LADDER)):
                 # An end that the scores are too few to give is continued as a normal tail.
-                normal = reach[:, rung - 1] * outer[rung] / outer[rung - 1]
-                reach[:, rung] = np.where(np.isfinite(reach[:, rung]), reach[:, rung], normal)
-            sides.append(prediction[:, None] + sign * np.maximum.accumulate(reach, axis=1))
+                normal = width[:, rung - 1] * outer[rung] / outer[rung - 1]
+                width[:, rung] = np.where(np.isfinite(width[:, rung]), width[:, rung], normal)
+            sides.append(prediction[:, None] + sign * np.maximum.accumulate(width, axis=1))
         values = np.column_stack([sides[0][:, ::-1], prediction, sides[1]])
         values[~np.isfinite(values).all(axis=1)] = np.nan
         return cls(np.concatenate([-outer[::-1], [0], outer]), values, bounds, atoms)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,12 +55,20 @@ def fit_and_hold(wrapper: Wrapper, readings: Readings, once: bool = False) -> tu
         return model, _borrowed(model, wrapper.bounds_)
     splits, scheme = hold_out(wrapper.cv, readings, wrapper.random_state, 2 if once else 10)
     splits, predictions = splits[:1] if once else splits, []
-    for train, test in track(splits, "Calibrating", len(splits)):
-        part = wrapper._trained(readings.take(train))
-        predictions.append(wrapper._predict(part, readings.X.iloc[test]))
+    for part, prediction in fit_folds(wrapper, readings, splits):  # noqa: B007 (the last is kept)
+        predictions.append(prediction)
     model = part if once else wrapper._trained(readings)
     held = readings.take(np.concatenate([test for _, test in splits]))
     return model, Held(held.X, held.rows.value, np.concatenate(predictions), None, scheme)
+
+
+def fit_folds(
+    wrapper: Wrapper, readings: Readings, splits: list[Split]
+) -> Iterator[tuple[Any, Floats]]:
+    """Yield each split's regressor and test predictions. Splits may overlap, or skip rows."""
+    for train, test in track(splits, "Calibrating", len(splits)):
+        model = wrapper._trained(readings.take(train))
+        yield model, wrapper._predict(model, readings.X.iloc[test])
 
 
 def _borrowed(model: Model, bounds: tuple[float, float]) -> Held:

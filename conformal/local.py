@@ -20,7 +20,7 @@ from mlfusion.core.data.sites import SITE_RADIUS
 from mlfusion.core.errors import InputError
 
 _TILE_ENTRIES = 1_000_000
-# Below one witness's weight, the scores say nothing about the place.
+# Below one exchangeable unit's weight, the scores say nothing about the place.
 _LEAST_WEIGHT = 1.0
 Duration: TypeAlias = float | str | pd.Timedelta | None
 
@@ -36,7 +36,7 @@ class Kernel:
     by_sensor : bool
         Whether a sensor's scores together weigh at most one.
     shrinkage : float
-        The number of witnesses that the global interval is worth.
+        The number of exchangeable units that the global interval is worth.
     bias : bool
         Whether the interval is moved towards the weighted median.
     """
@@ -75,7 +75,7 @@ class Kernel:
         level: float,
         without: Integers | None = None,
     ) -> Band:
-        """Return the intervals of places at one step, each `without` one unit's scores."""
+        """Return the intervals of places at one step, each `without` one sensor group's scores."""
         from mlfusion.conformal import places  # Numba is slow to import.
 
         overall = pool.half_width(level)
@@ -127,7 +127,7 @@ class _KernelCalibrator(GlobalCalibrator):
 
     def _metres(self, bandwidth: float | None) -> float:
         if bandwidth is None:
-            # Where a sensor is one witness, an interval needs many of them.
+            # Where sensors are the exchangeable units, an interval needs many of them.
             residuals = self.residuals_
             many = residuals.scheme.by_sensor or np.ptp(residuals.step) == 0
             return spacing(residuals, 15) if many else spacing(residuals, 1) / 2
@@ -148,7 +148,7 @@ class LocalCalibrator(_KernelCalibrator):
         As for `GlobalCalibrator`.
     space_bandwidth : float, optional
         The kernel's standard deviation in metres. By default half the usual distance to the
-        nearest sensor, or where each sensor is one witness, the distance to the fifteenth.
+        nearest sensor, or where sensors are the exchangeable units, that to the fifteenth.
     """
 
     space_bandwidth: float | None = None
@@ -226,7 +226,7 @@ class SpaceTimeCalibrator(_KernelCalibrator):
     window : int or str, optional
         The greatest lag that has any weight. By default five time bandwidths.
     shrinkage : float, default 10
-        The number of witnesses that the global interval is worth.
+        The number of exchangeable units that the global interval is worth.
     bias : bool, default True
         Whether to move the centre.
     studentise : bool, default False
@@ -282,16 +282,9 @@ class SpaceTimeCalibrator(_KernelCalibrator):
                 size[own] = self._size(old.pool(step), old.xy[own], step, without)
             # The first errors have none before them to be measured against.
             known = np.isfinite(size)
-            xy, sensor, site, group = (
-                old.xy[known],
-                old.sensor[known],
-                old.site[known],
-                old.group[known],
-            )
-            score = (old.score / size)[known]
-            self.studentised_ = Residuals(
-                score, xy, old.step[known], sensor, site, group, old.scheme
-            )
+            arrays = old.score / size, old.xy, old.step, old.sensor, old.site, old.group
+            score, xy, steps, sensor, site, group = (array[known] for array in arrays)
+            self.studentised_ = Residuals(score, xy, steps, sensor, site, group, old.scheme)
 
     def _size(self, pool: Pool, xy: Floats, step: int, without: Integers | None = None) -> Floats:
         kernel = replace(self.kernel_, bias=False)

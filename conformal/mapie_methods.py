@@ -21,16 +21,15 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import fit_and_hold, hold_out
+from mlfusion.conformal.holdout import fit_and_hold, fit_folds, hold_out
 from mlfusion.conformal.protocol import Model
 from mlfusion.conformal.quantile import fewest_scores
 from mlfusion.conformal.residuals import warn_too_few
-from mlfusion.conformal.wrapper import Readings, Wrapper, _maps, places
+from mlfusion.conformal.wrapper import Readings, Wrapper, _maps
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.data.frame import coordinates
+from mlfusion.core.data.frame import coordinates, places
 from mlfusion.core.data.sites import number_sites, same_sites
 from mlfusion.core.errors import CalibrationWarning, InputError
-from mlfusion.core.runtime.progress import track
 
 METHODS = ("split", "cross", "quantile")
 # CV+ ranks every score afresh at every place.
@@ -140,15 +139,12 @@ class MapieCalibrator(Wrapper):
                 "Use cv='sensor', a splitter, or another method."
             )
         self.scheme_ = scheme._replace(causal=False)
-        self.models_: list[Any] = [
-            self._trained(readings.take(train))
-            for train, _ in track(splits, "Calibrating", len(splits))
-        ]
+        self.models_: list[Any] = []
         blocks = []
-        for number, (model, (_, test)) in enumerate(zip(self.models_, splits, strict=True)):
-            block = np.full((len(test), len(splits) + 1), float(number))
-            block[:, :-1] = self._predict(model, readings.X.iloc[test])[:, None]
-            blocks.append(block)
+        for number, (model, prediction) in enumerate(fit_folds(self, readings, splits)):
+            self.models_.append(model)
+            columns = [prediction] * len(splits) + [np.full(len(prediction), number)]
+            blocks.append(np.column_stack(columns))
         held = readings.take(np.concatenate([test for _, test in splits]))
         self._keep(places(held.X), np.vstack(blocks), held.rows.value)
         return self._trained(readings)

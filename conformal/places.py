@@ -141,7 +141,7 @@ def localise(
     """Return each place's total weight, trust, centre and radius, with shape (4, n).
 
     `sites` has shape (2, n_sites). Unless `without` is empty, it names for each place the one of
-    the sites' `units` to leave out. Without `bias`, the table is of the scores' sizes.
+    the sites' `groups` to leave out. Without `bias`, the table is of the scores' sizes.
     """
     found, kernel = np.empty((4, len(xy))), np.empty(len(groups))
     whole = table[3][-1]
@@ -159,7 +159,7 @@ def localise(
         trust = size / (size + shrinkage)
         centre, local = 0.0, np.inf
         if total > 0:
-            # The target's own score is one more witness; the global part has counted its share.
+            # The target's own score is one more unit; the global part has counted its share.
             needed = level * (1 + trust / min(size + shrinkage, count)) * size
             if bias:
                 centre = trust * quantile(table, kernel, total / 2)

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from mlfusion.conformal.adaptive import AdaptiveCalibrator
-from mlfusion.conformal.base import GlobalCalibrator
+from mlfusion.conformal.base import AdaptiveCalibrator, GlobalCalibrator
 from mlfusion.conformal.local import (
     LocalCalibrator,
     RollingCalibrator,

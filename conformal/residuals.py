@@ -19,7 +19,7 @@ from mlfusion.core.errors import CalibrationWarning, InputError
 
 
 class Scheme(NamedTuple):
-    """Whether a sensor is one witness however long its record, and whether only the past counts."""
+    """Whether sensors, not scores, are the exchangeable units, and whether only the past counts."""
 
     by_sensor: bool
     causal: bool
@@ -54,7 +54,7 @@ class Residuals:
     def of(
         cls, score: Floats, xy: Floats, step: Integers, sensor: np.ndarray, scheme: Scheme
     ) -> Residuals:
-        """Drop the missing scores, sort the rest, and number their sites and units."""
+        """Drop the missing scores, sort the rest, and number their sites and groups."""
         kept = np.flatnonzero(~np.isnan(score))
         if not kept.size:
             raise InputError("There is no error to calibrate on: every one is missing. Give some.")
@@ -88,12 +88,12 @@ class Pool:
 
     @cached_property
     def count(self) -> int:
-        """The number of witnesses."""
+        """The number of exchangeable units."""
         return int(np.count_nonzero(np.bincount(self.group))) if self.by_sensor else len(self.score)
 
     @property
     def weights(self) -> Floats:
-        """Each score's share of a witness."""
+        """Each score's share of an exchangeable unit."""
         return equal_shares(self.group) if self.by_sensor else np.ones(len(self.score))
 
     def half_width(self, level: float) -> float:
@@ -110,7 +110,7 @@ class Pool:
 
 
 def warn_too_few(count: int, level: float, scheme: Scheme, outcome: str = "") -> None:
-    """Say how many witnesses an interval needs, and what is done without them."""
+    """Say how many scores or sensors an interval needs, and what is done without them."""
     kind = "sensors" if scheme.by_sensor else "scores"
     if not outcome:
         outcome = "assumes normal errors instead" if scheme.by_sensor and count else "is infinite"
@@ -146,4 +146,4 @@ def checked_scale(scale: ArrayLike | None, n_rows: int) -> Floats:
 
 def on_side(signed: Floats, scale: Floats) -> Floats:
     """Pick the scale below for negative numbers, and the scale above for the rest."""
-    return np.where(signed < 0, scale[:, 0], scale[:, 1])
+    return np.where(signed < 0, scale[..., 0], scale[..., 1])

@@ -19,7 +19,7 @@ from mlfusion.conformal.protocol import Model, Tabulating, is_model
 from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import MapColumns, Question, Questions, unasked_levels
 from mlfusion.core.arrays import Floats, Times
-from mlfusion.core.data.frame import Frame, coordinates
+from mlfusion.core.data.frame import Frame, places
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
@@ -214,9 +214,3 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
     def _ends(self, X: pd.DataFrame, prediction: Floats, level: float) -> Sequence[np.ndarray]:
         """Return the lower ends, the upper ends, and whether they are supported."""
         raise NotImplementedError
-
-
-def places(X: pd.DataFrame) -> pd.DataFrame:
-    """Return the columns that a calibrator reads; the others are the regressor's business."""
-    coordinates(X)
-    return X.filter(["sensor", "time", "x", "y"])

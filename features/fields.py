@@ -13,6 +13,7 @@ import numpy as np
 from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
+from mlfusion.core.settings import as_names
 from mlfusion.features.base import Columns, FeatureBuilder
 from mlfusion.features.gaps import carry_forward, count_steps
 from mlfusion.geostat.covariance.pooled import fit_pooled
@@ -26,7 +27,7 @@ class _Field(FeatureBuilder):
     crs: Any = None
 
     def _learn(self, rows: Rows) -> Self:
-        names = [self.columns] if isinstance(self.columns, str) else self.columns
+        names = as_names(self.columns)
         for name in names:
             if name != "value" and name not in rows.numeric:
                 raise InputError(

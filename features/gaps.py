@@ -73,15 +73,16 @@ class GapFiller(FeatureBuilder):
         return self
 
     def _build(self, rows: Rows) -> Columns:
-        table = self._table(rows)
-        both = pd.concat([self.history_, table])
-        wanted = table[["x", "y", "time"]].sort_values("time", kind="stable")
-        columns = {}
-        for name in self.columns_:
-            given = both.groupby(["time", "x", "y"], as_index=False)[name].mean().dropna()
-            found = pd.merge_asof(wanted, given, on="time", by=["x", "y"], tolerance=self.max_gap_)
-            columns[name] = table[name].fillna(found[name].set_axis(wanted.index)).to_numpy()
-        return columns
+        both = pd.concat([self.history_, self._table(rows)])
+        place = pd.factorize(both["x"] + 1j * both["y"])[0]
+        step = (both["time"] - both["time"].min()).to_numpy()
+        # The places' records are laid end to end, too far apart for a value to pass between them.
+        key = place * (2 * step.max() + 1) + step
+        means, gap = both[self.columns_].groupby(key).mean(), min(self.max_gap_, step.max())
+        wanted = key[len(self.history_) :]
+        past = carry_forward(means.to_numpy(float), means.index.to_numpy(), wanted, gap)
+        own = rows.covariates[self.columns_].to_numpy(float)
+        return dict(zip(self.columns_, np.where(np.isnan(own), past, own).T, strict=True))
 
     def _table(self, rows: Rows) -> pd.DataFrame:
         where: dict[str, Any] = {"x": rows.native[:, 0], "y": rows.native[:, 1], "time": rows.step}

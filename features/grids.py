@@ -79,11 +79,7 @@ class GridCells(FeatureBuilder):
 def check_overlap(grid: Grid, rows: Rows) -> None:
     """Refuse a grid that misses every sensor, and report one that misses some."""
     crs = rows.projection.crs
-    if crs is None and grid.crs is not None:
-        raise InputError(
-            f"Grid {grid.name!r} is in {grid.crs.name!r}, but the sensors' CRS is not given. "
-            "Give it with --crs (crs= in Python)."
-        )
+    rows.projection.check_known(f"Grid {grid.name!r} is", grid.crs)
     located = _locate(covering(grid, Window.of(rows)), rows)
     if not located.inside.any():
         grid = grid.whole

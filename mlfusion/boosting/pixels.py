@@ -106,7 +106,7 @@ def _calibrate(
 ) -> tuple[float, float]:
     """Return the slope of the readings on their pixels' values, and their squared correlation.
 
-    A sensor differs lastingly from its pixel, so the comparison is mainly of changes in time.
+    A sensor has a site effect against its pixel, so the comparison is mainly of changes in time.
     A pixel's own noise would flatten the slope, so the step's mean serves as an instrument.
     Both safeguards fade as the record shortens, and one step gives ordinary least squares.
     """

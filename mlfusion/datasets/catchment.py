@@ -22,7 +22,7 @@ _WEST, _SOUTH, _SIDE = 600_000.0, 6_080_000.0, 12_000.0
 _FIRST_DAY = "2022-03-01"
 _PIXEL = 0.03  # degrees
 _UNITS = "m3 m-3"
-# Standard deviations of a sensor's lasting offset and of its daily noise.
+# Standard deviations of a sensor's site effect and of its daily noise.
 _OFFSET, _NOISE = 0.012, 0.006
 
 
@@ -88,7 +88,7 @@ def simulate_catchment(
     """Simulate daily soil moisture in a catchment 12 km across.
 
     Patchy storms wet the soil, which dries between them. Valleys are wetter than ridges, and
-    a soil pattern that no input reveals adds to that. Each sensor has a lasting offset.
+    a soil pattern that no input reveals adds to that. Each sensor has a site effect.
 
     Parameters
     ----------
@@ -131,10 +131,10 @@ def simulate_catchment(
     )
 
     rain = np.stack([_rain(weather, size) for _ in range(n_days)])
-    lasting = 0.4 * standardised(wetness) - 0.2 * standardised(elevation)
-    lasting += 0.15 * smooth_field(land, size, 0.08)
+    persistent = 0.4 * standardised(wetness) - 0.2 * standardised(elevation)
+    persistent += 0.15 * smooth_field(land, size, 0.08)
     truth = xr.DataArray(
-        0.06 + 0.4 * expit(lasting + np.log(_stored_water(rain) / 35)),
+        0.06 + 0.4 * expit(persistent + np.log(_stored_water(rain) / 35)),
         coords={"time": pd.date_range(_FIRST_DAY, periods=n_days, unit="ns"), **axes},
         name="soil_moisture",
         attrs={"long_name": "simulated soil moisture", "units": _UNITS},

@@ -56,7 +56,7 @@ class Season:
         field = KDTree(centres).query(np.indices((size, size)).transpose(1, 2, 0))[1]
         static = _CLASSES[random.integers(4, size=len(centres))]
         static = static + random.normal(0, [0.02, 0.04, 0.03, 0.02], static.shape)
-        self._traits, self._field = static.T, field
+        self._growth, self._field = static.T, field
         self._vigour = 1 + 0.1 * smooth_field(random, size, 2 / size)
         self._weather = np.cumsum(random.normal(0, 0.004, (n_days, 2)), axis=0)
         self._wetness = smooth_field(random, size, min(20 / size, 0.25))
@@ -75,7 +75,7 @@ class Season:
 
     def truth(self, day: int) -> Floats:
         """Return the index without noise on a day of the season, with shape (size, size)."""
-        floor, rise, peak, width = self._traits
+        floor, rise, peak, width = self._growth
         growth = rise * np.exp(-(((day / self._n_days - peak) / width) ** 2) / 2)
         weather = self._weather[day, 0] + self._weather[day, 1] * self._wetness
         return floor[self._field] + growth[self._field] * self._vigour + weather

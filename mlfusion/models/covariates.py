@@ -1,4 +1,4 @@
-"""Settle which covariates are known at the targets, and attach the grids' values to rows."""
+"""Resolve which covariates are known at the targets, and attach the grids' values to rows."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from mlfusion.core.data.frame import RESERVED, Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
+from mlfusion.core.settings import as_names
 from mlfusion.features.grids import GridCells, check_overlap
 from mlfusion.io.rasters.reader import covering, open_grids
 from mlfusion.io.rasters.windows import Window
@@ -65,7 +66,7 @@ class Covariates:
             check_overlap(grid, rows)
             if name in rows.numeric:
                 _compare(name, grid, rows)
-        declared = {known} if isinstance(known, str) else set(() if known is None else known)
+        declared = set(as_names(known))
         if strangers := sorted(declared - set(frame.levels) - set(opened)):
             raise InputError(
                 f"{strangers[0]!r} is declared known, but it is not a covariate of the readings. "

@@ -78,7 +78,7 @@ def joined_rows(held: Rows, newer: Rows) -> Rows:
     blank = held.covariates.iloc[:0].reindex(newer.covariates.index)
     newer = newer.with_covariates(blank.assign(**newer.covariates))
     rows = Rows.join([held, newer]) if len(held) else newer
-    # A site that both tables have ties their units together.
+    # A site that both tables have ties their sensor groups together.
     xy, site, group = number_sites(rows.xy, pd.Series(np.append(held.group, -1 - newer.group)))
     rows = replace(rows, xy=xy, site=site, group=group)
     return rows[np.lexsort((rows.value, rows.site, rows.step))]

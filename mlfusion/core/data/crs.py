@@ -79,6 +79,14 @@ class Projection:
             return cls(source, source)
         return cls(source, _local_plane(reproject(points, source, CRS("EPSG:4326"))))
 
+    def check_known(self, subject: str, other: CRS | None) -> None:
+        """Refuse something in the `other` CRS if the sensors have none to match it with."""
+        if self.crs is None and other is not None:
+            raise InputError(
+                f"{subject} in {other.name!r}, but the sensors' CRS is not given. "
+                "Give it with --crs (crs= in Python)."
+            )
+
     def to_metres(self, points: Floats) -> Floats:
         """Project points of shape (n, 2) from the tables' CRS onto the plane."""
         if self.crs is not None and self.crs.is_geographic:

@@ -25,7 +25,7 @@ _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "empty
 
 @dataclass(frozen=True)
 class Frame:
-    """What a training table settles: the plane, the time step and the covariates' types.
+    """What a training table fixes: the plane, the time step and the covariates' types.
 
     Attributes
     ----------
@@ -46,7 +46,7 @@ class Frame:
 
     @classmethod
     def fit(cls, X: pd.DataFrame, y: ArrayLike | None, crs: Any) -> tuple[Frame, Rows]:
-        """Settle the frame of a training table, and return it with the table's rows."""
+        """Resolve the frame of a training table, and return it with the table's rows."""
         from mlfusion.core.data.sites import number_sites  # SciPy is slow to load, for a refusal.
 
         native = coordinates(X)
@@ -208,3 +208,9 @@ def _text(column: pd.Series) -> np.ndarray:
     codes, levels = pd.factorize(column)
     spelled = [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
     return np.array([*spelled, None], dtype=object)[codes]
+
+
+def places(X: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns that say where, when and by which sensor, without the covariates."""
+    coordinates(X)
+    return X.filter(["sensor", "time", "x", "y"])

@@ -63,8 +63,8 @@ class Panel:
     ----------
     steps : ndarray of shape (n_steps,)
         The ascending numbers of the steps that have a row.
-    sites, units : ndarray of shape (n_sites,)
-        The ascending numbers of the sites, and the unit of each.
+    sites, groups : ndarray of shape (n_sites,)
+        The ascending numbers of the sites, and the sensor group of each.
     xy : ndarray of shape (n_sites, 2)
         The sites' places in metres.
     """

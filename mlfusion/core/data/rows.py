@@ -36,8 +36,8 @@ class Rows:
         The readings; NaN where there is none.
     site : ndarray of shape (n,)
         The number of the row's place among the training places; -1 for a place to predict.
-    unit : ndarray of shape (n,)
-        Sites that share a sensor form one unit, which is always left out whole; or -1.
+    group : ndarray of shape (n,)
+        Sites that share a sensor form one sensor group, which is always left out whole; or -1.
     projection, axis
         How `xy` and `step` were made.
     """

@@ -19,16 +19,16 @@ _MOST_PAIRS = 50_000_000
 
 
 def number_sites(xy: Floats, sensor: pd.Series | None) -> tuple[Floats, Integers, Integers]:
-    """Group rows into sites and units, numbered by place so that row order does not matter.
+    """Group rows into sites and sensor groups, numbered by place so that row order does not matter.
 
     Probes within a metre of each other are replicates at one site. A sensor that was moved
-    ties its sites into one unit, since it carries its own offset with it.
+    ties its sites into one group, since it carries its own offset with it.
 
     Returns
     -------
     xy : ndarray of shape (n, 2)
         The place of each row's site, in metres.
-    site, unit : ndarray of shape (n,)
+    site, group : ndarray of shape (n,)
         Numbers from zero.
     """
     place, distinct = pd.factorize(xy[:, 0] + 1j * xy[:, 1], sort=True)

@@ -1,7 +1,7 @@
 """Cross-validation splitters that hold out whole sensors, areas or the future.
 
 They read the places and times from `X`, so they need no ``groups``. Probes at one site, and all
-the sites of a sensor that was moved, form one unit, which is never divided.
+the sites of a sensor that was moved, form one sensor group, which is never divided.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.folds import assign_folds
-from mlfusion.core.data.frame import Frame, coordinates
+from mlfusion.core.data.frame import Frame, coordinates, places
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.settings import check_count
@@ -61,14 +61,13 @@ class LeaveOneSensorOut(_Splitter):
     crs: Any = None
 
     def _splits(self, X: pd.DataFrame) -> Iterator[Split]:
-        rows = locate(X, self.crs)
-        _check_sensors(rows)
+        rows = _several_sensors(X, self.crs)
         return (_apart(rows, rows.group == group, self.buffer) for group in np.unique(rows.group))
 
 
 @dataclass(repr=False)
 class SensorFolds(_Splitter):
-    """Deal the sensors into folds at random, and test on each fold.
+    """Assign the sensors to folds at random, and test on each fold.
 
     Parameters
     ----------
@@ -77,7 +76,7 @@ class SensorFolds(_Splitter):
     crs : str or pyproj.CRS, optional
         That of ``x`` and ``y``.
     random_state : int, default 0
-        Seed of the deal, which does not depend on the order of the rows.
+        Seed of the assignment, which does not depend on the order of the rows.
     """
 
     n_splits: int = 5
@@ -85,9 +84,10 @@ class SensorFolds(_Splitter):
     random_state: int = 0
 
     def _splits(self, X: pd.DataFrame) -> Iterator[Split]:
-        rows = locate(X, self.crs)
-        _check_sensors(rows)
-        fold = assign_folds(rows.group, _whole("n_splits", self.n_splits, 2), self.random_state)
+        rows = _several_sensors(X, self.crs)
+        fold = assign_folds(
+            rows.group, check_count("n_splits", self.n_splits, 2), self.random_state
+        )
         return (_apart(rows, fold == number, 0) for number in np.unique(fold))
 
 
@@ -113,11 +113,10 @@ class SpatialBlocks(_Splitter):
     buffer: float = 0
 
     def _splits(self, X: pd.DataFrame) -> Iterator[Split]:
-        rows = locate(X, self.crs)
-        _check_sensors(rows)
+        rows = _several_sensors(X, self.crs)
         sites = rows.places[0]
         middles = pd.DataFrame(rows.xy[sites]).groupby(rows.group[sites]).mean()
-        count = min(_whole("n_splits", self.n_splits, 2), len(middles))
+        count = min(check_count("n_splits", self.n_splits, 2), len(middles))
         blocks = _cut(middles.to_numpy(), middles.index.to_numpy(), count)
         return (_apart(rows, np.isin(rows.group, groups), self.buffer) for groups in blocks)
 
@@ -165,7 +164,7 @@ class RollingOrigin(_Splitter):
                 f"the record spans {np.ptp(step) + 1} steps. Give shorter periods, or more data."
             )
         if self.n_splits is not None:
-            edges = edges[-_whole("n_splits", self.n_splits, 1) :]
+            edges = edges[-check_count("n_splits", self.n_splits, 1) :]
         for a, b, c, d in edges:
             yield np.sort(order[a:b]), np.sort(order[b:c]), np.sort(order[c:d])
 
@@ -197,9 +196,14 @@ class SensorAndFuture(_Splitter):
 
 
 def locate(X: pd.DataFrame, crs: Any) -> Rows:
-    """Return the rows of a table in metres and with their units, without covariates."""
-    coordinates(X)
-    return Frame.fit(X.filter(["sensor", "time", "x", "y"]), None, crs)[1]
+    """Return the rows of a table in metres and with their sensor groups, without covariates."""
+    return Frame.fit(places(X), None, crs)[1]
+
+
+def _several_sensors(X: pd.DataFrame, crs: Any) -> Rows:
+    if not np.ptp((rows := locate(X, crs)).group):
+        raise InputError("The readings are from one site, so none can be held out. Add sensors.")
+    return rows
 
 
 def _apart(rows: Rows, tested: Mask, buffer: float) -> Split:
@@ -246,13 +250,3 @@ def _count(name: str, span: Span, axis: TimeAxis, least: int) -> int:
             "or a duration of that length, such as '30D'."
         )
     return round(steps)
-
-
-def _whole(name: str, value: int, least: int) -> int:
-    check_count(name, value, least)
-    return value
-
-
-def _check_sensors(rows: Rows) -> None:
-    if not np.ptp(rows.group):
-        raise InputError("The readings are from one site, so none can be held out. Add sensors.")

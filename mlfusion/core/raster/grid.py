@@ -112,7 +112,7 @@ class Grid:
         """Return each cell's mean departure from its step's mean, over the steps at these times.
 
         Departures keep a cell that was seen only on wet days from looking wet. With fewer than
-        two steps there is no lasting pattern, and the result is None.
+        two steps there is no persistent pattern, and the result is None.
         """
         instants = np.unique(np.asarray(time))
         steps = np.setdiff1d(self._steps(instants, len(instants)), -1)

@@ -130,7 +130,7 @@ def parse_times(values: Any, source: str = "time", daily: bool | None = None) ->
 def read_clocks(
     values: Any, source: str, order: str | None = None, advice: str | None = None
 ) -> Clocks:
-    """Read an array of times as written. `order` settles day and month; `advice` ends errors."""
+    """Read an array of times as written. `order` fixes day and month; `advice` ends errors."""
     refuse = _refusal(values, source, _REMEDY + (f", or {advice}" if advice else ""))
     if isinstance(values.dtype, pd.StringDtype) and (plain := _read_iso(values)) is not None:
         local = _nanoseconds(plain, refuse)

@@ -100,11 +100,7 @@ def lattice_around(
 
 def _vertices(polygons: list[Polygon], projection: Projection) -> Floats:
     """Return points along the polygons' outlines, in the tables' CRS."""
-    if projection.crs is None and polygons[0].crs is not None:
-        raise InputError(
-            f"The mask is in {polygons[0].crs.name!r}, but the sensors' CRS is not given. "
-            "Give it with --crs (crs= in Python)."
-        )
+    projection.check_known("The mask is", polygons[0].crs)
     # On the plane an outline gains the points that show how its edges curve.
     flat = [polygon.to_crs(projection.plane) for polygon in polygons]
     points = np.vstack([rings[0] for polygon in flat for rings in polygon.parts])
@@ -138,11 +134,7 @@ def _copied(like: Any, projection: Projection, outline: Floats | None) -> Lattic
         )
     window = None if outline is None else Window(outline, projection.crs)
     first, wanted = _cells(like, window)
-    if projection.crs is None and first.crs is not None:
-        raise InputError(
-            f"The raster to copy is in {first.crs.name!r}, but the sensors' CRS is not given. "
-            "Give it with --crs (crs= in Python)."
-        )
+    projection.check_known("The raster to copy is", first.crs)
     if is_lazy(like):
         if window is not None and wanted.size > _CROPPED_ABOVE:
             first, wanted = _cropped(first, wanted, window)

@@ -231,7 +231,7 @@ def read_variables(
                 layers = without_quality(layers, or_all=len(files) == 1)
             is_small = _size(layers) * len(files) <= SMALL_VALUES
             for i, (name, data) in enumerate(layers):
-                # The first step settles whether a series is cut.
+                # The first step decides whether a series is cut.
                 is_cut = cuts[name] is not None if name in cuts else not is_small
                 cut = None
                 if window is not None and (window.exact or is_cut):

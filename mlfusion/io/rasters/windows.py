@@ -15,7 +15,7 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.raster.grid import Grid, Located, cell_edges
 
 # Bilinear values and patches reach this many cells beyond the one that covers a place.
-_REACH = 2
+_MARGIN = 2
 
 
 class Window(NamedTuple):
@@ -61,7 +61,7 @@ class Window(NamedTuple):
         spans = np.array([_span(y, cell_edges(whole.y, whole.x)), _span(x, x_edges)])
         # Models that observe a grid look as far out as the network is wide; maps add a tenth.
         width = np.hypot(*np.ptp(spans, axis=1))
-        margin = 0 if self.exact else int(max(min(width, 128), 0.15 * width)) + 2 * _REACH
+        margin = 0 if self.exact else int(max(min(width, 128), 0.15 * width)) + 2 * _MARGIN
         rows, columns = (np.arange(first - margin, last + margin + 1) for first, last in spans)
         if found.wraps:
             columns = np.unique(columns % nx) if len(columns) < 0.9 * nx else np.arange(nx)
@@ -76,12 +76,12 @@ class Window(NamedTuple):
 
 
 def _room(found: Located) -> Integers:
-    """Count the cells, up to the reach, on the four sides of each point."""
+    """Count the cells, up to the margin, on the four sides of each point."""
     ny, nx = len(found.grid.y), len(found.grid.x)
     room = np.array([found.row, ny - 1 - found.row, found.column, nx - 1 - found.column])
     if found.wraps:
-        room[2:] = _REACH
-    return room.clip(max=_REACH)
+        room[2:] = _MARGIN
+    return room.clip(max=_MARGIN)
 
 
 def _span(points: Floats, edges: Floats) -> tuple[int, int]:

@@ -17,22 +17,8 @@ _NO_TEXT = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n")
 _DASHES = ("-", "--", "---", "\u2013", "\u2014")
 _NO_NUMBER = (*_NO_TEXT, *_DASHES, ".", "?", "none", "n.a.", "missing", "nodata", "no data", "-nan")
 _FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
-_DOUBTFUL_VALUES = (
-    -99,
-    -99.9,
-    -99.99,
-    -32768,
-    -6999,
-    -7999,
-    999,
-    999.9,
-    6999,
-    7999,
-    9999,
-    9999.9,
-    99999,
-    32767,
-)
+_DOUBTFUL_LOW = (-99, -99.9, -99.99, -6999, -7999, -32768)
+_DOUBTFUL_HIGH = (999, 999.9, 6999, 7999, 9999, 9999.9, 32767, 99999)
 
 _EXPONENT = "(?:[eE][+-]?[0-9]+)?"
 _POINT = r"[+-]?(?:(?:[0-9]+|[1-9][0-9]{0,2}(?:,[0-9]{3})+)(?:\.[0-9]*)?|\.[0-9]+)" + _EXPONENT
@@ -77,7 +63,7 @@ def without_fill_values(
     if np.fmin.reduce(values, initial=0) <= max(_FILL_VALUES):
         numbers = numbers.mask(np.isin(values.round(3), _FILL_VALUES))
     low, high = (extreme.reduce(numbers.to_numpy(), initial=0) for extreme in (np.fmin, np.fmax))
-    for code in {low, high}.intersection(_DOUBTFUL_VALUES):
+    for code in {low, high}.intersection(_DOUBTFUL_LOW + _DOUBTFUL_HIGH):
         if abs(code) > 2 * numbers[values != code].abs().max():
             warnings.warn(
                 f"{cell_name(numbers, values == code, source)}: {code:g} is read as a number but "
@@ -95,7 +81,7 @@ def cell_name(column: pd.Series, wrong: pd.Series | NDArray[np.bool_], source: s
 
 
 class NumberReader:
-    """Read a table's columns as numbers, letting each settle what ``1,234`` means in the others.
+    """Read a table's columns as numbers, letting each resolve what ``1,234`` means in the others.
 
     Parameters
     ----------

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mlfusion.core.data.frame import RESERVED
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.io.tables import headers
 from mlfusion.io.tables.cells import (
@@ -22,7 +23,6 @@ from mlfusion.io.tables.times import looks_like_date, time_columns
 
 Roles = dict[str, list[str]]
 
-_ROLES = ("sensor", "time", "x", "y", "value")
 _ROW_LABELS = re.compile(r"|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d+__")
 _TEXT_KINDS = ("string", "categorical", "boolean")
 _OPAQUE_KINDS = ("bytes", "mixed")  # Geometries and lists in Parquet.
@@ -87,7 +87,7 @@ def read_measures(
             column = measure(name)
         else:
             column = as_labels(cells[name], marks=True, typed=sheet.typed)
-        columns[f"{name} (covariate)" if name in _ROLES else name] = column
+        columns[f"{name} (covariate)" if name in RESERVED else name] = column
     if reader.decimal_commas:
         notes.add("numbers have decimal commas.", source)
     return pd.DataFrame(columns, copy=False)

@@ -46,7 +46,7 @@ def read_sensors(
     """Read sensors' readings from tables, logger files or ISMN archives.
 
     Separators, decimal marks, encodings, usual header names and marks for missing readings are
-    recognised. What could be read in two ways is refused, with the option that settles it.
+    recognised. What could be read in two ways is refused, with the option that resolves it.
     Messages spell options as the command line does: ``--date-order`` is `date_order`.
 
     Parameters
@@ -57,7 +57,7 @@ def read_sensors(
     value : str, optional
         The column of readings, if it is not called ``value``; or the ISMN variable.
     stations : path, optional
-        A table with each sensor's ``x``, ``y`` and lasting covariates. With it, a file may have a
+        A table with each sensor's ``x``, ``y`` and static covariates. With it, a file may have a
         column for each sensor, or hold one sensor and bear its name.
     depth : float or str, optional
         The depth to keep, or a range such as ``"0-10"``, in the file's units (ISMN: metres).

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mlfusion.core.data.frame import RESERVED
 from mlfusion.core.errors import InputError
 from mlfusion.io.tables import headers
 from mlfusion.io.tables.cells import as_labels, cell_name
@@ -25,7 +26,6 @@ from mlfusion.io.tables.formats.opening import read_sheet
 from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, counted
 from mlfusion.io.tables.times import holds_dates, read_time, refuse_unnamed_time
 
-_KEYS = ("sensor", "time", "x", "y", "value")
 _PROCESSING = dict.fromkeys(["", "Smp"], "plain readings") | {"Avg": "averages", "Tot": "totals"}
 
 
@@ -138,7 +138,7 @@ def read_record(
     roles = _roles(sheet, value, has_stations=stations is not None)
     (value,) = roles["value"]
     notes.add(f"{sheet.form}.", source)
-    described = (f"{role} is {headers.listed(roles[role])}" for role in _KEYS if role in roles)
+    described = (f"{role} is {headers.listed(roles[role])}" for role in RESERVED if role in roles)
     notes.add(f"{', '.join(described)}.", source)
 
     table = read_measures(sheet, roles, conventions, notes)
@@ -148,7 +148,7 @@ def read_record(
     if wide is None and stations and stations.has_covariates:
         kept[:] = True
     elif wide is None and not kept.all():
-        covariates = [name for name in table if name not in _KEYS and not headers.is_depth(name)]
+        covariates = [name for name in table if name not in RESERVED and not headers.is_depth(name)]
         kept |= table[covariates].notna().any(axis="columns")
     if not kept.all():
         notes.add(f"left out {counted((~kept).sum(), 'row')} without a reading.", source)
@@ -179,7 +179,7 @@ def read_record(
 def joined(records: Sequence[Record]) -> Record:
     """Put files one below another, if they measure alike. A column that one lacks is missing."""
     records = [record for record in records if len(record.table)] or records[:1]
-    for trait, of in (
+    for quality, of in (
         ("units", lambda record: record.units),
         ("times", lambda record: "times" if "time" in record.table else "no times"),
         ("processing", lambda record: _PROCESSING.get(record.processing, record.processing)),
@@ -188,7 +188,7 @@ def joined(records: Sequence[Record]) -> Record:
         if len(kinds) > 1:
             (one, first), (other, second) = list(kinds.items())[:2]
             raise InputError(
-                f"{first} has {one} and {second} has {other}. Make their {trait} alike, or use "
+                f"{first} has {one} and {second} has {other}. Make their {quality} alike, or use "
                 "them separately."
             )
     tables = [record.table for record in records]
@@ -198,18 +198,13 @@ def joined(records: Sequence[Record]) -> Record:
         table = pd.concat(
             [_with_text(part, text - {"depth"}) for part in tables], ignore_index=True
         )
-    keys = [name for name in _KEYS if name in table]
+    keys = [name for name in RESERVED if name in table]
     table = table[[*keys, *table.columns.drop(keys)]]
     source = records[0].source + (f" and {len(records) - 1} more" if len(records) > 1 else "")
     units = next((record.units for record in records if record.units), None)
     stamps = {record.stamps for record in records}
-    return Record(
-        table,
-        source,
-        units,
-        records[0].processing,
-        stamps.pop() if len(stamps) == 1 else "instants",
-    )
+    kind = stamps.pop() if len(stamps) == 1 else "instants"
+    return Record(table, source, units, records[0].processing, kind)
 
 
 def _with_text(table: pd.DataFrame, names: set[str]) -> pd.DataFrame:

@@ -91,8 +91,8 @@ def warn_of_stray_times(time: Times, source: str) -> None:
     """Warn of a few readings that lie years from the rest, as after a logger's clock is reset."""
     days = time.view(np.int64) // (86_400 * 10**9)
     first, last = np.quantile(days[:: 1 + len(days) // 10_000], [0.05, 0.95], method="nearest")
-    reach = max(2 * (last - first), 5 * 365)
-    stray = (days < first - reach) | (days > last + reach)
+    margin = max(2 * (last - first), 5 * 365)
+    stray = (days < first - margin) | (days > last + margin)
     if stray.any():
         warnings.warn(
             f"{source} has {counted(stray.sum(), 'row')} dated years away from the rest, such as "

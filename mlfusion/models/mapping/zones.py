@@ -31,11 +31,7 @@ def zone_nodes(zones: Any, projection: Projection) -> dict[str, Floats]:
     """Read polygons, and fill each with points in metres, by the polygons' names."""
     read = isinstance(zones, list) and zones and all(isinstance(z, Polygon) for z in zones)
     polygons = zones if read else read_polygons(zones, crs=projection.crs or "metres")
-    if projection.crs is None and polygons[0].crs is not None:
-        raise InputError(
-            f"The zones are in {polygons[0].crs.name!r}, but the sensors' CRS is not given. "
-            "Give it with --crs (crs= in Python)."
-        )
+    projection.check_known("The zones are", polygons[0].crs)
     return {polygon.name: _fill(polygon.to_crs(projection.plane)) for polygon in polygons}
 
 

@@ -121,9 +121,8 @@ def _as_utf8(content: bytes, source: str) -> tuple[bytes, str]:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.replace(
-                "\ufeff", ""
-            ).encode(), encoding.upper() if "utf" in encoding else encoding.title()
+            name = encoding.upper() if "utf" in encoding else encoding.title()
+            return text.replace("\ufeff", "").encode(), name
     raise InputError(
         f"{source} is neither plain text nor Parquet, or is damaged. "
         "Save the table as CSV (UTF-8) or Parquet."
