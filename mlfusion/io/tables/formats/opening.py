@@ -245,7 +245,7 @@ def _sheet_header(sheet: Any) -> tuple[int, list[str]]:
 
 def _sheet_rows(sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # Some programs state a size that cuts the table short.
-    for cells in sheet.iter_sheet_rows():
+    for cells in sheet.iter_rows():
         row = [_cell_text(cell) for cell in cells]
         while row and not row[-1]:
             row.pop()
