@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -84,27 +83,6 @@ class Design:
         """Return the calendar, the gap-filled grids and the fields of station-only covariates."""
         cells = {f"{name} (gaps filled)": v for name, v in self.cells._build(rows).items()}
         return self.calendar._build(rows) | cells | self.stations._build(rows)
-
-
-class Standardiser(NamedTuple):
-    """Centres and scales covariates, and follows them only so far past their range."""
-
-    low: Floats
-    high: Floats
-    centre: Floats
-    scale: Floats
-
-    @classmethod
-    def fit(cls, design: Floats) -> Standardiser:
-        """Learn from shape (n, n_covariates), with NaN where missing."""
-        masked = np.ma.masked_invalid(design)
-        low, high = masked.min(axis=0).filled(0), masked.max(axis=0).filled(0)
-        margin, scale = 0.5 * (high - low), np.where(high > low, masked.std(axis=0).filled(1), 1)
-        return cls(low - margin, high + margin, masked.mean(axis=0).filled(0), scale)
-
-    def __call__(self, design: Floats) -> Floats:
-        """Standardise covariates."""
-        return (design.clip(self.low, self.high) - self.centre) / self.scale
 
 
 def as_matrix(columns: Columns, n_rows: int) -> Floats:

@@ -54,7 +54,8 @@ def state_of(value: Any) -> dict[str, Any]:
 
 def build(name: str, state: dict[str, Any]) -> Any:
     """Make an object from its stored attributes, and fit nothing."""
-    if (cls := stored_classes().get(name)) is None:
+    cls: Any = stored_classes().get(name)
+    if cls is None:
         raise ValueError(f"{name!r} is not a class that models are made of")
     if issubclass(cls, tuple) or name in fusion.records():
         return cls(**state)

@@ -32,7 +32,6 @@ _FORECASTER = ("X_", "rows_", "units_", "origin_", "run_")
 _RECORDS: dict[str, type] = {
     "learner": learner.Learner,
     "design": design.Design,
-    "standardiser": design.Standardiser,
     "neighbourhood": neighbourhood.Neighbourhood,
     "kriged trend": trend.KrigedTrend,
     "stacker": stacking.Stacker,

@@ -10,6 +10,7 @@ from mlfusion.core.time import steps
 from mlfusion.geostat.covariance import ard as likeness
 from mlfusion.geostat.covariance import pooled
 from mlfusion.geostat.kriging import patches, stepwise
+from mlfusion.geostat.scaling import Standardiser
 from mlfusion.models import covariates
 
 CLASSES: dict[str, type] = {
@@ -30,6 +31,7 @@ CLASSES: dict[str, type] = {
     "kriged field": features.KrigedField,
     "lags": features.Lags,
     # Kriging by step, and trees
+    "standardiser": Standardiser,
     "step kriging": stepwise.StepKriging,
     "patch kriging": stepwise.PatchKriging,
     "patch": patches.Patch,

@@ -15,8 +15,9 @@ from mlfusion.features.base import Columns
 from mlfusion.geostat.covariance.ard import fit_ard
 from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.kriging.stepwise import StepKriging, krige_steps
+from mlfusion.geostat.scaling import Standardiser
 from mlfusion.geostat.twoway import fill_from_effects, split_effects
-from mlfusion.models.fusion.design import Design, Standardiser, as_matrix
+from mlfusion.models.fusion.design import Design, as_matrix
 from mlfusion.models.fusion.learner import Member, Training
 from mlfusion.models.neighbourhood import Neighbourhood
 
@@ -26,6 +27,8 @@ _GAIN_VARIANCE = 0.25
 _RIDGE = 20.0
 # A slope that is fitted between sites is halved with this many of them.
 _BETWEEN_RIDGE = 50.0
+# Covariates are followed past their range at the sensors by at most this share of it.
+_EXTRAPOLATION = 0.5
 
 
 class TrendParts(NamedTuple):
@@ -65,8 +68,8 @@ class KrigedTrend:
     @classmethod
     def fit(cls, rows: Rows, design: Floats) -> KrigedTrend:
         """Fit to readings and their known covariates, of shape (n, n_covariates) with gaps."""
-        panel, standardiser = Panel.of(rows), Standardiser.fit(design)
-        values, standard = panel.lay_out(rows, rows.value), standardiser(design)
+        panel, standardiser = Panel.of(rows), Standardiser(design, _EXTRAPOLATION)
+        values, standard = panel.lay_out(rows, rows.value), standardiser.standardise(design)
         varied = np.flatnonzero(standardiser.high > standardiser.low).tolist()
         tables = {k: np.ma.masked_invalid(panel.lay_out(rows, standard[:, k])) for k in varied}
         static_columns = [k for k in varied if tables[k].std(axis=0).max() < 1e-3]
@@ -96,7 +99,7 @@ class KrigedTrend:
 
     def predict(self, rows: Rows, design: Floats) -> TrendParts:
         """Predict any rows. Training rows are predicted from the other sensor groups."""
-        targets, standard = self.panel.locate(rows), self.standardiser(design)
+        targets, standard = self.panel.locate(rows), self.standardiser.standardise(design)
         static = standard[:, self.static_columns]
         # A missing covariate takes its value from the sites nearby, and so has no effect.
         for term in np.flatnonzero(np.isnan(static).any(axis=0)):
@@ -121,7 +124,7 @@ class KrigedTrend:
         A new site has no effect of its own (NaN), and takes the one that the map gives its place.
         """
         panel, was = _with_absent_sites(Panel.of(rows), self.panel)
-        is_new, standard = was < 0, self.standardiser(design)
+        is_new, standard = was < 0, self.standardiser.standardise(design)
         static = np.where(is_new[:, None], 0, self.static[was])
         for term, column in enumerate(self.static_columns):
             given = np.ma.masked_invalid(panel.lay_out(rows, standard[:, column])).mean(axis=0)
