@@ -12,7 +12,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import as_scale, fit_and_hold, named_scheme
 from mlfusion.conformal.quantile import check_level, fewest_scores
 from mlfusion.conformal.residuals import (
     Band,
@@ -24,7 +23,7 @@ from mlfusion.conformal.residuals import (
     warn_none_near,
     warn_too_few,
 )
-from mlfusion.conformal.wrapper import Readings, Wrapper
+from mlfusion.conformal.wrapper import Readings, Wrapper, as_scale, fit_and_hold, named_scheme
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.frame import Frame, places
 from mlfusion.core.errors import InputError

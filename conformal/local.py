@@ -282,9 +282,8 @@ class SpaceTimeCalibrator(_KernelCalibrator):
                 size[own] = self._size(old.pool(step), old.xy[own], step, without)
             # The first errors have none before them to be measured against.
             known = np.isfinite(size)
-            arrays = old.score / size, old.xy, old.step, old.sensor, old.site, old.group
-            score, xy, steps, sensor, site, group = (array[known] for array in arrays)
-            self.studentised_ = Residuals(score, xy, steps, sensor, site, group, old.scheme)
+            kept = {n: getattr(old, n)[known] for n in ("xy", "step", "sensor", "site", "group")}
+            self.studentised_ = replace(old, score=(old.score / size)[known], **kept)
 
     def _size(self, pool: Pool, xy: Floats, step: int, without: Integers | None = None) -> Floats:
         kernel = replace(self.kernel_, bias=False)

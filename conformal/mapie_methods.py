@@ -21,11 +21,10 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.holdout import fit_and_hold, fit_folds, hold_out
 from mlfusion.conformal.protocol import Model
 from mlfusion.conformal.quantile import fewest_scores
 from mlfusion.conformal.residuals import warn_too_few
-from mlfusion.conformal.wrapper import Readings, Wrapper, _maps
+from mlfusion.conformal.wrapper import Readings, Wrapper, _maps, fit_and_hold, fit_folds, hold_out
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.frame import coordinates, places
 from mlfusion.core.data.sites import number_sites, same_sites

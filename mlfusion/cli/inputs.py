@@ -20,10 +20,9 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.time.steps import TimeAxis
-from mlfusion.core.time.timestamps import read_clocks
-from mlfusion.core.time.timezones import parse_zone, to_utc
+from mlfusion.core.time.timestamps import parse_zone, read_clocks, to_utc
+from mlfusion.io.rasters.formats import matching_files, split_source
 from mlfusion.io.rasters.reader import open_grids
-from mlfusion.io.rasters.series import matching_files, split_source
 from mlfusion.io.rasters.windows import Window
 from mlfusion.validation.inspection.network import Network
 from mlfusion.validation.inspection.quality import checked_kinds, flag_network

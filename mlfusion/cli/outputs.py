@@ -19,8 +19,7 @@ from mlfusion.io import write_grid, write_table
 from mlfusion.io.atomic import FIGURE_SUFFIXES, atomic_path, check_destination
 from mlfusion.io.maps.streams import stream_map
 from mlfusion.io.maps.tiling import TiledMap
-from mlfusion.io.rasters.formats import GRID_SUFFIXES
-from mlfusion.io.rasters.series import matching_files, split_source
+from mlfusion.io.rasters.formats import GRID_SUFFIXES, matching_files, split_source
 from mlfusion.io.tables.writer import TABLE_SUFFIXES
 
 

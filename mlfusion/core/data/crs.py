@@ -38,12 +38,13 @@ def reproject(points: Floats, source: CRS | None, target: CRS | None) -> Floats:
     """Move points of shape (n, 2) to another CRS. An unknown CRS is taken to be the other."""
     if source is None or target is None or source == target:
         return points
-    x, y = _transformer(source, target).transform(points[:, 0].copy(), points[:, 1].copy())
+    x, y = transformer(source, target).transform(points[:, 0].copy(), points[:, 1].copy())
     return np.column_stack([x, y])
 
 
 @lru_cache(maxsize=32)
-def _transformer(source: CRS, target: CRS) -> Transformer:
+def transformer(source: CRS, target: CRS) -> Transformer:
+    """Return the transformation of x and y between two CRSs, which is slow to set up."""
     return Transformer.from_crs(source, target, always_xy=True)
 
 

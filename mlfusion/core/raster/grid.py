@@ -1,15 +1,15 @@
 """A raster held as plain arrays, and its values at points."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
-from pyproj import CRS, Transformer
+from pyproj import CRS
 
+from mlfusion.core.data.crs import transformer
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.labelled import normalise_raster, raster_crs
 
@@ -148,7 +148,7 @@ class Grid:
         """
         x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
         if crs is not None and self.crs is not None and crs != self.crs:
-            x, y = _transformer(crs, self.crs).transform(x, y)
+            x, y = transformer(crs, self.crs).transform(x, y)
         x_edges, y_edges = cell_edges(self.x, self.y), cell_edges(self.y, self.x)
         wraps = False
         if self.crs is not None and self.crs.is_geographic:
@@ -250,11 +250,6 @@ def cell_edges(centres: NDArray[np.float64], other: NDArray[np.float64]) -> NDAr
         return centres + np.array([-0.5, 0.5]) * (other[1] - other[0])
     middles = (centres[:-1] + centres[1:]) / 2
     return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
-
-
-@lru_cache(maxsize=32)
-def _transformer(source: CRS, target: CRS) -> Transformer:
-    return Transformer.from_crs(source, target, always_xy=True)
 
 
 def _place(

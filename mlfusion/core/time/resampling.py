@@ -11,7 +11,7 @@ import pandas as pd
 
 from mlfusion.core.arrays import Floats, Integers, Times
 from mlfusion.core.errors import InputError
-from mlfusion.core.time.timezones import to_local, to_utc
+from mlfusion.core.time.timestamps import to_local, to_utc
 
 _DAY = np.timedelta64(86_400 * 10**9, "ns")
 _NO_TIME = np.timedelta64(0, "ns")

@@ -1,10 +1,11 @@
-"""Turn times, however they are written or stored, into UTC nanoseconds."""
+"""Turn times, however they are written or stored, into UTC nanoseconds, and back to a zone's."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta, timezone, tzinfo
 from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,7 @@ _WAYS = (
     (None, ("%b %Y",)),
 )
 _CERTAIN = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d")
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -300,3 +302,42 @@ def _read_as(words: pd.Series, formats: tuple[str, ...]) -> Times:
             read = read.where(read.dt.year <= date.today().year + 1)
         days[unread] = read.to_numpy().astype("datetime64[D]")
     return days
+
+
+def parse_zone(name: str) -> tzinfo:
+    """Read a name such as ``Australia/Sydney``, or a fixed offset such as ``+10:00``."""
+    if match := _OFFSET.fullmatch(name):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(-offset if match[1] == "-" else offset)
+    try:
+        return ZoneInfo("UTC" if name.upper() in ("UTC", "Z") else name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"--timezone {name} is unknown. Give a name such as Australia/Sydney, or an offset "
+            "such as +10:00 for a clock that never changes."
+        ) from None
+
+
+def to_local(utc: Times, zone: tzinfo | None) -> Times:
+    """Give what the zone's clock showed. No zone means UTC."""
+    if zone is None:
+        return utc
+    return pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
+
+
+def to_utc(local: Times, zone: tzinfo | None, *, skipped: str = "NaT") -> tuple[Times, Times]:
+    """Give the first and the last instant at which the zone's clock showed each time.
+
+    They differ in the hour that is repeated when clocks go back. In the hour that is skipped
+    when they go forward both are NaT, or with ``skipped="shift_forward"`` the end of that hour.
+    """
+    if zone is None:
+        return local, local
+    one, other = (
+        pd.DatetimeIndex(local)
+        .tz_localize(zone, ambiguous=np.full(len(local), summer), nonexistent=skipped)
+        .tz_convert(None)
+        .to_numpy()
+        for summer in (True, False)
+    )
+    return np.minimum(one, other), np.maximum(one, other)

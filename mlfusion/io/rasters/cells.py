@@ -16,12 +16,10 @@ from pyproj import CRS
 
 from mlfusion.core.arrays import Integers, Mask
 from mlfusion.core.errors import DataWarning
-from mlfusion.core.raster.labelled import normalise_raster, sorted_axes
-from mlfusion.core.raster.packing import unpack
+from mlfusion.core.raster.labelled import normalise_raster, sorted_axes, unpack
 from mlfusion.core.runtime.progress import track
-from mlfusion.io.rasters.formats import Layers, gridded, open_layers
+from mlfusion.io.rasters.formats import Layers, gridded, is_pattern, open_layers, split_source
 from mlfusion.io.rasters.reader import without_quality
-from mlfusion.io.rasters.series import is_pattern, split_source
 
 BLOCK_VALUES = 2_000_000
 # Threads that change the warnings' filters at once can leave them changed.

@@ -20,12 +20,14 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Cut, Grid
 from mlfusion.core.raster.labelled import normalise_raster, raster_crs, sorted_axes
 from mlfusion.core.runtime.progress import track
-from mlfusion.io.rasters.formats import Layers, gridded, open_layers
-from mlfusion.io.rasters.series import (
+from mlfusion.io.rasters.formats import (
+    Layers,
     dated_by_name,
+    gridded,
     is_pattern,
     join_steps,
     matching_files,
+    open_layers,
     split_source,
 )
 from mlfusion.io.rasters.windows import Window

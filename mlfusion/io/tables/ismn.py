@@ -15,7 +15,7 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.runtime.progress import track
 from mlfusion.core.time.steps import check_years
 from mlfusion.io.tables.cells import without_fill_values
-from mlfusion.io.tables.depths import choose_depths, layer_name
+from mlfusion.io.tables.columns import choose_depths, layer_name
 from mlfusion.io.tables.headers import listed
 from mlfusion.io.tables.sensor_files import Record
 from mlfusion.io.tables.sheet import Notes, check_bytes, counted

@@ -11,8 +11,13 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.time.timestamps import DATE_ORDERS
 from mlfusion.io.tables import headers
 from mlfusion.io.tables.cells import as_labels
-from mlfusion.io.tables.columns import check_places, counts_rows, find_roles, read_measures
-from mlfusion.io.tables.depths import at_depth
+from mlfusion.io.tables.columns import (
+    at_depth,
+    check_places,
+    counts_rows,
+    find_roles,
+    read_measures,
+)
 from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
 from mlfusion.io.tables.sensor_files import Record, Stations, joined, read_record

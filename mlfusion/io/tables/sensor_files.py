@@ -20,8 +20,8 @@ from mlfusion.io.tables.columns import (
     find_roles,
     lengthened,
     read_measures,
+    with_one_depth_column,
 )
-from mlfusion.io.tables.depths import with_one_depth_column
 from mlfusion.io.tables.formats.opening import read_sheet
 from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, counted
 from mlfusion.io.tables.times import holds_dates, read_time, refuse_unnamed_time

@@ -9,7 +9,7 @@ import pandas as pd
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.time.resampling import Steps, parse_day_start, parse_step, resample
 from mlfusion.core.time.steps import TimeAxis, snap_to_midnight
-from mlfusion.core.time.timezones import parse_zone, to_utc
+from mlfusion.core.time.timestamps import parse_zone, to_utc
 from mlfusion.io.tables.sensor_files import Record
 from mlfusion.io.tables.sheet import Notes, counted
 

@@ -10,8 +10,14 @@ import pandas as pd
 from mlfusion.core.arrays import Mask, Times
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.time.steps import check_years
-from mlfusion.core.time.timestamps import DATE_ORDERS, Clocks, read_clocks
-from mlfusion.core.time.timezones import parse_zone, to_local, to_utc
+from mlfusion.core.time.timestamps import (
+    DATE_ORDERS,
+    Clocks,
+    parse_zone,
+    read_clocks,
+    to_local,
+    to_utc,
+)
 from mlfusion.io.tables.cells import as_text, cell_name
 from mlfusion.io.tables.headers import find_time, header_units, listed, plain_name
 from mlfusion.io.tables.sheet import Conventions, Notes, counted

@@ -23,7 +23,7 @@ from mlfusion.core.runtime.parallel import one_thread
 from mlfusion.core.runtime.progress import reporting
 from mlfusion.io.maps.lattice import Lattice
 from mlfusion.io.maps.tiling import Tile, TiledMap, Values, tile_shape
-from mlfusion.io.rasters.series import matching_files, split_source
+from mlfusion.io.rasters.formats import matching_files, split_source
 
 # About this many cells times steps go to the model in one call.
 BLOCK_ROWS = 524_288

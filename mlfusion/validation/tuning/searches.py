@@ -17,8 +17,8 @@ from optuna.distributions import (
 from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
-from mlfusion.conformal.holdout import as_scale
 from mlfusion.conformal.registry import make_calibrator
+from mlfusion.conformal.wrapper import as_scale
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.data.rows import Rows
