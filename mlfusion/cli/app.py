@@ -26,16 +26,8 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
-app.command()(demo)
-app.command()(inspect)
-app.command()(fuse)
-app.command()(forecast)
-app.command()(fit)
-app.command()(predict)
-app.command()(validate)
-app.command()(sweep)
-app.command()(upscale)
-app.command()(blend)
+for command in (demo, inspect, fuse, forecast, fit, predict, validate, sweep, upscale, blend):
+    app.command()(command)
 
 
 def _show_version(is_asked: bool) -> None:

@@ -12,8 +12,7 @@ from typing import Any
 import pandas as pd
 import typer
 
-from mlfusion.cli.options import Inputs
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Sensors
 from mlfusion.core.arrays import Mask
 from mlfusion.core.data.frame import RESERVED, CheckedTable, Frame
 from mlfusion.core.data.rows import Rows
@@ -24,6 +23,8 @@ from mlfusion.core.time.timestamps import parse_zone, read_clocks, to_utc
 from mlfusion.io.rasters.formats import matching_files, split_source
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
+from mlfusion.io.tables.headers import without_units
+from mlfusion.io.tables.reader import read_sensors
 from mlfusion.validation.inspection.network import Network
 from mlfusion.validation.inspection.quality import checked_kinds, flag_network
 
@@ -42,7 +43,7 @@ class Readings:
     def load(cls, sensors: Sensors, inputs: Inputs, known: Sequence[str] | None = None) -> Readings:
         """Read SENSORS, and refuse what no model would take, such as degrees without a CRS."""
         bounds = checked_bounds(inputs)
-        readings = cls(sensors.load(), inputs.crs, bounds)
+        readings = cls(load_sensors(sensors), inputs.crs, bounds)
         check_covariates("--known", known or (), readings.table, sensors.name)
         _ = readings.checked
         return readings
@@ -83,6 +84,25 @@ class Readings:
             advice = "See them with mlfusion inspect, or leave them out with --drop"
             typer.echo(f"Flagged readings are in use: {used}. {advice}.", err=True)
         return replace(self, table=self.table[~dropped]) if dropped.any() else self
+
+
+def load_sensors(sensors: Sensors, crs: Any = None) -> pd.DataFrame:
+    """Read the table. ``attrs["notes"]`` lists, in sentences, what was understood.
+
+    A command without ``--crs`` gives the `crs` in which ``--site-radius`` is measured.
+    """
+    given = {name: said for name, said in vars(sensors).items() if said is not None}
+    files, units, ignore = (given.pop(name, ()) for name in ("files", "units", "ignore"))
+    readings = read_sensors(files, **{"crs": crs, **given})
+    short = {without_units(name): name for name in readings.columns}
+    ignore = [name if name in readings else short.get(name, name) for name in ignore]
+    check_covariates("--ignore", ignore, readings, sensors.name)
+    if ignore:
+        readings = readings.drop(columns=list(ignore))
+        readings.attrs["notes"].append(f"Ignored: {', '.join(ignore)}.")
+    if units:
+        readings.attrs["units"] = units
+    return readings
 
 
 def rows_to_drop(readings: pd.DataFrame, flags: pd.DataFrame, kinds: list[str]) -> Mask:

@@ -11,8 +11,7 @@ from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.panel import Panel, Targets
-from mlfusion.geostat.covariance.kernels import inverse_power
-from mlfusion.geostat.weighing import weigh
+from mlfusion.geostat.covariance.kernels import inverse_power, weigh
 
 
 class Neighbourhood(NamedTuple):

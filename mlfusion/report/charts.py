@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from mlfusion.report.inspection_words import FLAG_NAMES
+from mlfusion.report.words import FLAG_NAMES
 
 if TYPE_CHECKING:
     from mlfusion.core.arrays import Floats, Integers, Times

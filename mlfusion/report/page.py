@@ -1,13 +1,14 @@
-"""Lay out a comparison as one HTML page that needs no other file."""
+"""Lay out a comparison or an inspection as one HTML page that needs no other file."""
 
 from __future__ import annotations
 
 import base64
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -15,13 +16,19 @@ from matplotlib.figure import Figure
 
 from mlfusion import __version__
 from mlfusion.core.scores import covered
-from mlfusion.report import charts
-from mlfusion.report.verdict import number, percent, ranking, side, verdict
+from mlfusion.report import charts, words
+from mlfusion.report.diagnostics import plot_variogram
+from mlfusion.report.words import number, percent, ranking, side, verdict
+from mlfusion.validation.inspection.series import FEWEST_STEPS, ROLLING_STEPS
 
 if TYPE_CHECKING:
+    from mlfusion.core.arrays import Floats
     from mlfusion.validation.comparison.models import Comparison
+    from mlfusion.validation.inspection.network import Network
+    from mlfusion.validation.inspection.summary import Inspection
 
 _SEASONS = ["Dec to Feb", "Mar to May", "Jun to Aug", "Sep to Nov"]
+_MOST_ROWS, _MOST_SERIES, _MOST_PICTURES = 500, 6, 9
 
 
 def render(comparison: Comparison, title: str, notes: Sequence[str]) -> str:
@@ -137,3 +144,124 @@ def _embedded(figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(picture, format="png", dpi=170, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def render_inspection(
+    inspection: Inspection,
+    values: Floats,
+    flags: pd.DataFrame,
+    *,
+    title: str,
+    understood: Mapping[str, Sequence[str]],
+    dropped: list[str],
+) -> str:
+    """Return the page.
+
+    Parameters
+    ----------
+    inspection : Inspection
+    values : ndarray of shape (n,)
+        The readings, with those that the inspection left out.
+    flags : DataFrame
+        From `flag_readings`.
+    title : str
+    understood : mapping
+        Sentences on each input.
+    dropped : list of str
+        The kinds of flag that the inspection left out.
+    """
+    network = inspection.network
+    code = np.where(flags.any(axis=1), 2 + flags.to_numpy().argmax(axis=1), ~np.isnan(values))
+    state = np.zeros(inspection.table.shape, dtype=int)
+    np.maximum.at(state, (network.line, network.sensor), code)
+    sensors = _records_by_sensor(network, values, flags, state)
+    # Names come from the user's files, where a dollar sign is no formula.
+    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
+        return fill(
+            "inspection.html",
+            title=title,
+            understood=understood,
+            findings=words.findings(inspection, flags, dropped),
+            inspection=inspection,
+            sensors=sensors.sort_values(["flagged", "present"], ascending=[False, True]),
+            episodes=_episodes(network, values, code),
+            leads={s: words.describe_lead(s, network.rows.axis) for s in inspection.sources},
+            step=words.duration(1, network.rows.axis),
+            limits={"rows": _MOST_ROWS, "pictures": _MOST_PICTURES, "steps": FEWEST_STEPS},
+            window=ROLLING_STEPS,
+            pictures=_pictures(inspection, network.lay_out(values), state, sensors),
+        )
+
+
+def _records_by_sensor(
+    network: Network, values: Floats, flags: pd.DataFrame, state: np.ndarray
+) -> pd.DataFrame:
+    sensors = pd.Series(values).groupby(network.sensor).agg(["min", "mean", "max"])
+    line = np.arange(len(state))[:, None]
+    waited = line - np.maximum.accumulate(np.where(state > 0, line, -1), axis=0)
+    return sensors.assign(
+        x=network.latest.native[:, 0],
+        y=network.latest.native[:, 1],
+        present=(state > 0).mean(axis=0),
+        gap=waited.max(axis=0),
+        flagged=np.bincount(network.sensor, flags.any(axis=1)).astype(int),
+    ).set_axis(network.names)
+
+
+def _episodes(network: Network, values: Floats, code: np.ndarray) -> list[dict[str, Any]]:
+    """Join each sensor's consecutive readings with one flag, and list the longest first."""
+    rows = pd.DataFrame(
+        {"sensor": network.sensor, "time": network.rows.time, "value": values, "code": code}
+    )
+    rows = rows[code > 0].sort_values(["sensor", "time"])
+    run = rows[["sensor", "code"]].diff().ne(0).any(axis=1).cumsum()
+    runs = rows[rows["code"] > 1].groupby(run)
+    return [
+        {
+            "sensor": network.names[own["sensor"].iloc[0]],
+            "flag": list(words.FLAG_NAMES.values())[own["code"].iloc[0] - 2],
+            "when": words.period(*own["time"].to_numpy()[[0, -1]]) if network.frame.timed else "",
+            "readings": len(own),
+            "values": " to ".join(f"{v:.4g}" for v in own["value"].agg(["min", "max"]).unique()),
+        }
+        for own in map(runs.get_group, runs.size().nlargest(_MOST_ROWS).index)
+    ]
+
+
+def _pictures(
+    inspection: Inspection, table: Floats, state: np.ndarray, sensors: pd.DataFrame
+) -> dict[str, Any]:
+    network, crs = inspection.network, inspection.network.frame.projection.crs
+    times, is_series = network.rows.axis.start(network.steps), len(table) > 1
+    step = words.duration(1, network.rows.axis)
+    worst = np.argsort(-sensors["flagged"].to_numpy(), kind="stable")[:_MOST_SERIES]
+    grids = [source for source in inspection.sources if source.is_grid]
+    timed = [(s.name, s.curves) for s in inspection.sources if s.curves is not None]
+    rolled = [(s.name, s.rolling) for s in grids if s.rolling is not None]
+    split, has_memory = inspection.decomposition, len(table) >= FEWEST_STEPS
+    return {
+        "map": charts.network_map(sensors, crs is not None and crs.is_geographic),
+        "gaps": is_series and charts.gaps(state, network.names, times),
+        "flagged": {
+            network.names[i]: charts.flagged_series(
+                times, table[:, i], inspection.table[:, network.neighbours[i]], state[:, i]
+            )
+            for i in worst
+            if is_series and sensors["flagged"].iloc[i]
+        },
+        "agreement": {
+            s.name: charts.agreement(inspection.table, s.table, s.name)
+            for s in grids[:_MOST_PICTURES]
+        },
+        "memory": has_memory and charts.by_lag(inspection.memory, f"Lag (steps of {step})"),
+        "leads": [
+            (name, charts.by_lag(curves, f"Steps of {step} behind the sensors"))
+            for name, curves in timed[:_MOST_PICTURES]
+        ],
+        "rolling": {name: charts.rolling(q, times) for name, q in rolled[:_MOST_PICTURES]},
+        "season": split and charts.decomposition(split.parts, times),
+        "variograms": {
+            title: found if isinstance(found, str) else plot_variogram(*found)
+            for title, found in inspection.variograms.items()
+        },
+    }

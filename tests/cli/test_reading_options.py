@@ -6,7 +6,7 @@ import pytest
 from typer.main import get_command
 
 from mlfusion.cli.app import app
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Sensors
 
 NAMES = ["007", "=1+1", "<b>x", *(f"S{number}" for number in range(9))]
 MODEL = "--model idw --crs metres"

@@ -9,7 +9,7 @@ from sklearn.dummy import DummyRegressor
 from mlfusion import InputError
 from mlfusion.models import IDWRegressor
 from mlfusion.report import write_report
-from mlfusion.report.verdict import verdict
+from mlfusion.report.words import verdict
 from mlfusion.validation import compare
 
 

@@ -19,7 +19,7 @@ from sklearn.base import clone
 from mlfusion import FusionForecaster, FusionRegressor, conformal, load, save
 from mlfusion.core.data import splitters
 from mlfusion.core.raster.grid import Cut, Grid
-from mlfusion.geostat.kriging import patches, stepwise
+from mlfusion.geostat.kriging import stepwise
 from mlfusion.models import IDWRegressor, KrigingRegressor, SPDERegressor
 from mlfusion.models.registry import MODELS
 from mlfusion.storage.files import VERSION
@@ -80,7 +80,7 @@ def fitted(name):
         warnings.simplefilter("ignore")
         if name == "fusion-patches":  # as if the network were large
             limits.enter_context(patch.object(stepwise, "MOST_DENSE", 5))
-            limits.enter_context(patch.multiple(patches, _CORE=4, _NEAR=5, _FAR=2))
+            limits.enter_context(patch.multiple(stepwise, _CORE=4, _NEAR=5, _FAR=2))
         return clone(UNFITTED[name]).fit(table.drop(columns="value"), table["value"])
 
 

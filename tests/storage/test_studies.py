@@ -11,7 +11,7 @@ from optuna.distributions import FloatDistribution
 from mlfusion import FusionRegressor
 from mlfusion.models.registry import MODELS
 from mlfusion.validation import sweep
-from mlfusion.validation.tuning import searches
+from mlfusion.validation.tuning import study
 
 from .answers import READINGS, SITE
 
@@ -39,7 +39,7 @@ class Grown(FusionRegressor):
 @pytest.fixture
 def grown(monkeypatch):
     monkeypatch.setitem(MODELS, "fusion", Grown)
-    monkeypatch.setitem(searches._TREES, "smoothing", FloatDistribution(0, 1))
+    monkeypatch.setitem(study._TREES, "smoothing", FloatDistribution(0, 1))
     return Grown(crs=SITE.crs, bounds=(0, 1), n_folds=2)
 
 

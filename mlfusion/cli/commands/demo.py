@@ -8,8 +8,7 @@ from typing import Annotated
 import typer
 
 from mlfusion.cli.commands.fuse import fuse
-from mlfusion.cli.options import Inputs, Model, Output, Target
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Model, Output, Sensors, Target
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 

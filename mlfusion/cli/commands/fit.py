@@ -5,8 +5,7 @@ from typing import Annotated
 
 from mlfusion.cli import options
 from mlfusion.cli.commands.forecast import Ahead
-from mlfusion.cli.options import Inputs, Model, with_groups
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Model, Sensors, with_groups
 from mlfusion.cli.terminal import say_written, terminal
 from mlfusion.core.errors import InputError
 

@@ -4,8 +4,7 @@ import warnings
 from typing import Annotated
 
 from mlfusion.cli import options
-from mlfusion.cli.options import Inputs, Model, Output, Target, option, with_groups
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Model, Output, Sensors, Target, option, with_groups
 from mlfusion.cli.terminal import say_written, terminal
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.runtime.cluster import cluster

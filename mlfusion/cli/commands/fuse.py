@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from mlfusion.cli import options
-from mlfusion.cli.options import Inputs, Model, Output, Target, with_groups
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Model, Output, Sensors, Target, with_groups
 from mlfusion.cli.terminal import say_written, terminal
 from mlfusion.core.runtime.cluster import cluster
 

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from mlfusion.cli.options import Inputs, option, with_groups
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Sensors, option, with_groups
 from mlfusion.cli.terminal import say_written, terminal
 
 Page = Annotated[Path, option("--out", "FILE", "The page, which needs no other file.")]
@@ -16,12 +15,12 @@ Page = Annotated[Path, option("--out", "FILE", "The page, which needs no other f
 def inspect(sensors: Sensors, inputs: Inputs, out: Page = Path("inspect.html")) -> None:
     """Say what was understood from each file, and write a page on gaps, flags and agreement."""
     with terminal():
-        from mlfusion.cli.inputs import checked_bounds, rows_to_drop
+        from mlfusion.cli.inputs import checked_bounds, load_sensors, rows_to_drop
         from mlfusion.cli.outputs import refuse_overwriting
         from mlfusion.io.atomic import atomic_path, check_destination
         from mlfusion.io.rasters.reader import open_grids
         from mlfusion.io.rasters.windows import Window
-        from mlfusion.report import inspection_words as words
+        from mlfusion.report import words
         from mlfusion.validation.inspection.network import Network
         from mlfusion.validation.inspection.quality import checked_kinds, flag_readings
 
@@ -30,7 +29,7 @@ def inspect(sensors: Sensors, inputs: Inputs, out: Page = Path("inspect.html")) 
         crs, bounds, kinds = inputs.crs, checked_bounds(inputs), checked_kinds(inputs.drop)
 
         # Each input is told as soon as it is read, in case the next one is refused.
-        readings = sensors.load()
+        readings = load_sensors(sensors)
         network = Network.of(readings, crs, every_step=True)
         understood = _tell(sensors.name, words.describe_readings(network, readings))
         opened = []
@@ -40,7 +39,7 @@ def inspect(sensors: Sensors, inputs: Inputs, out: Page = Path("inspect.html")) 
             opened += own
 
         # Plots and variograms are slow to load, and a bad request need not wait for them.
-        from mlfusion.report.inspection_page import render_inspection
+        from mlfusion.report.page import render_inspection
         from mlfusion.validation.inspection.summary import inspect_network
 
         flags = flag_readings(readings, crs=crs, bounds=bounds)

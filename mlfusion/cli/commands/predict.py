@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.options import Inputs, Output, Target, with_groups
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Output, Sensors, Target, with_groups
 from mlfusion.cli.terminal import say_written, terminal
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.cluster import cluster
@@ -37,7 +36,7 @@ def predict(
 
         model, notes = read_saved(file)  # A bad file is refused before the slow imports.
 
-        from mlfusion.cli.inputs import Readings, check_level, zoned
+        from mlfusion.cli.inputs import Readings, check_level, load_sensors, zoned
         from mlfusion.cli.outputs import Outputs
         from mlfusion.cli.targets import choose_forecast_target, choose_target
 
@@ -53,8 +52,8 @@ def predict(
 
         newer, sensors = None, sensors.with_notes(notes.get("reading", {}))
         if tables:
-            read = Readings(sensors.load(inner.crs), inner.crs, inner.bounds or (None, None))
-            newer = read.screened(inputs.drop).table
+            table, bounds = load_sensors(sensors, inner.crs), inner.bounds or (None, None)
+            newer = Readings(table, inner.crs, bounds).screened(inputs.drop).table
         elif inputs.drop:
             raise InputError("--drop screens newer readings. Give SENSORS, or leave it out.")
         if newer is not None or inputs.grid:

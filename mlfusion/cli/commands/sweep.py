@@ -6,8 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.options import Inputs, Model, option, with_groups
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Model, Sensors, option, with_groups
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.cluster import check_request, cluster, has_dask, slots

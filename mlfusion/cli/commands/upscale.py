@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mlfusion.cli.options import Inputs, option, with_groups
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Sensors, option, with_groups
 from mlfusion.cli.terminal import say_written, terminal
 from mlfusion.core.errors import InputError
 

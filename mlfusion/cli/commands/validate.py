@@ -8,8 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from mlfusion.cli import options
-from mlfusion.cli.options import Inputs, Model, option, with_groups
-from mlfusion.cli.sensors import Sensors
+from mlfusion.cli.options import Inputs, Model, Sensors, option, with_groups
 from mlfusion.cli.terminal import terminal
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.cluster import check_request, cluster
@@ -66,7 +65,7 @@ def validate(
         from mlfusion.cli.inputs import Readings, check_level
         from mlfusion.cli.outputs import refuse_overwriting
         from mlfusion.report.files import report_paths, write_report
-        from mlfusion.report.verdict import verdict
+        from mlfusion.report.words import verdict
 
         paths = report_paths(out)
         refuse_overwriting(paths, [*sensors.paths, chosen.config, *(inputs.grid or ())])

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlfusion.core.arrays import Floats
 from mlfusion.geostat.covariance import kernels
-from mlfusion.geostat.covariance.pooled_likelihood import PooledLikelihood
+from mlfusion.geostat.covariance.pooled import PooledLikelihood
 
 _INDEPENDENT_STEPS = 30
 # Normal priors (mean, deviation) on logarithms. Ranges are shares of the median distance.

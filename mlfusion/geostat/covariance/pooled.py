@@ -1,19 +1,188 @@
-"""Fit one exponential correlation to all the time steps of a record."""
+"""One spatial covariance for many steps, each with its own mean and variance, and its fit."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.spatial.distance import pdist
 
-from mlfusion.core.arrays import Floats
-from mlfusion.geostat.covariance.kernels import exponential
-from mlfusion.geostat.covariance.pooled_likelihood import PooledLikelihood
+from mlfusion.core.arrays import Floats, Integers, Mask, distinct
+from mlfusion.geostat.covariance.kernels import compiled, exponential
 
+_MOST_BLOCKS = 100
+_BLOCK_SITES = 40
+_LONE_BLOCK_SITES = 200
 _INDEPENDENT_STEPS = 10
 # Normal priors (mean, deviation) on the logarithms of the range, as a share of the network's
 # median distance, and of the nugget. They keep the answer sensible for a handful of sensors.
 _PRIOR = np.array([(0.0, 1.0), (-1.0, 1.5)])
+
+
+class PooledLikelihood:
+    """The restricted likelihood (Patterson and Thompson 1971), summed over a sample of steps.
+
+    Each step is cut to a block of neighbouring sites, so the cost does not grow with the record.
+
+    Parameters
+    ----------
+    xy : ndarray of shape (n_sites, 2)
+        Metres.
+    values : ndarray of shape (n_steps, n_sites)
+        NaN where missing.
+    independent : int
+        Successive steps repeat each other, so a long record counts as this many.
+
+    Attributes
+    ----------
+    first, second : ndarray of shape (n_pairs,)
+        The pairs of sites that share a block, including each site with itself.
+    median : float
+        The median distance between sites, in metres.
+    distance : ndarray of shape (n_pairs,)
+        As shares of `median`.
+    """
+
+    def __init__(self, xy: Floats, values: Floats, independent: int) -> None:
+        lags = pdist(xy[:: 1 + len(xy) // 500])
+        self.median = float(np.median(lags)) if lags.any() else 1.0
+        steps, sites, self.weight = _draw_blocks(xy, values, independent)
+        block = np.ma.masked_invalid(values[steps[:, None], sites])
+        block = block - block.mean(axis=1, keepdims=True)
+        self.present = ~np.ma.getmaskarray(block)
+        self.values = (block / block.std(axis=1, keepdims=True)).filled(0)
+        low, high = (end(sites[:, :, None], sites[:, None]) for end in (np.minimum, np.maximum))
+        pairs, pair = distinct((low * len(xy) + high).ravel())
+        self.pair = pair.reshape(low.shape).astype(np.uint32)
+        self.first, self.second = np.divmod(pairs, len(xy))
+        self.distance = np.linalg.norm(xy[self.first] - xy[self.second], axis=1) / self.median
+
+    def __call__(self, covariances: Floats) -> tuple[float, Floats]:
+        """Return the negative log-likelihood of the pairs' covariances, and its gradient."""
+        value, gradient = _sum_blocks(covariances, self.pair, self.present, self.values)
+        return self.weight * value / 2, self.weight * gradient / 2
+
+    def most_probable(
+        self, cost: Callable[[Floats], tuple[float, Floats]], prior: Floats
+    ) -> Floats:
+        """Minimise a cost of logarithms, under normal priors given as rows of (mean, deviation)."""
+        centre, width = prior.T
+
+        def posterior(surprise: Floats) -> tuple[float, Floats]:
+            value, gradient = cost(centre + width * surprise)
+            return value + float(surprise @ surprise) / 2, gradient * width + surprise
+
+        if not len(self.first):
+            return centre
+        limits = np.column_stack([(-8 - centre) / width, (6 - centre) / width])
+        best = minimize(posterior, 0 * centre, jac=True, bounds=limits, options={"ftol": 1e-5})
+        return centre + width * best.x
+
+
+@compiled
+def _sum_blocks(
+    covariances: Floats, pair: Integers, present: Mask, values: Floats
+) -> tuple[float, Floats]:
+    """Return twice the negative log-likelihood and its gradient, summed over the blocks.
+
+    The sites of a block that are present come first.
+    """
+    value, gradient = 0.0, np.zeros(len(covariances))
+    size = -(-pair.shape[1] // 4) * 4
+    precision, pivots = np.empty((size, size)), np.empty((4, size))
+    pull, dual = np.empty(size), np.empty(size)
+    for block in range(len(pair)):
+        n, y, pairs = present[block].sum(), values[block], pair[block]
+        if n < size:
+            precision[:] = np.eye(size)
+        for i in range(n):
+            for j in range(i + 1):
+                precision[i, j] = precision[j, i] = covariances[pairs[i, j]]
+        value += _invert(precision, pivots)
+        information = level = misfit = 0.0
+        for i in range(n):
+            plain = weighted = 0.0
+            for j in range(n):
+                plain += precision[i, j]
+                weighted += precision[i, j] * y[j]
+            pull[i], dual[i] = plain, weighted
+            information += plain
+            level += weighted
+        for i in range(n):
+            dual[i] -= pull[i] * (level / information)
+            misfit += dual[i] * y[i]
+        value += np.log(information) + (n - 1) * np.log(misfit)
+        for i in range(n):
+            mean, scale = pull[i] / information, dual[i] * (n - 1) / misfit
+            for j in range(i):
+                gradient[pairs[i, j]] += 2 * (precision[i, j] - mean * pull[j] - scale * dual[j])
+            gradient[pairs[i, i]] += precision[i, i] - mean * pull[i] - scale * dual[i]
+    return value, gradient
+
+
+@compiled
+def _invert(matrix: Floats, pivots: Floats) -> float:
+    """Invert a positive definite matrix in place by sweeps, and return its log-determinant.
+
+    Four rows are swept at a time, in `pivots`, so the size is a multiple of four. At these
+    sizes that is several times quicker than LAPACK.
+    """
+    n, total = len(matrix), 0.0
+    for k in range(0, n, 4):
+        for a in range(4):
+            for j in range(n):
+                pivots[a, j] = matrix[k + a, j]
+        determinant = 1.0
+        for a in range(4):
+            pivot = max(pivots[a, k + a], 1e-12)
+            determinant *= pivot
+            pivots[a, k + a], scale = 1, 1 / pivot
+            for j in range(n):
+                pivots[a, j] *= scale
+                matrix[k + a, j] = pivots[a, j]
+            for b in range(4):
+                if b != a:
+                    factor, pivots[b, k + a] = pivots[b, k + a], 0
+                    for j in range(n):
+                        pivots[b, j] -= factor * matrix[k + a, j]
+        total += np.log(determinant)
+        for i in range(n):
+            p, q, r, s = matrix[i, k], matrix[i, k + 1], matrix[i, k + 2], matrix[i, k + 3]
+            for j in range(n):
+                matrix[i, j] -= (
+                    p * pivots[0, j] + q * pivots[1, j] + r * pivots[2, j] + s * pivots[3, j]
+                )
+            matrix[i, k] -= p
+            matrix[i, k + 1] -= q
+            matrix[i, k + 2] -= r
+            matrix[i, k + 3] -= s
+        for a in range(4):
+            for j in range(n):
+                matrix[k + a, j] = pivots[a, j]
+    return total
+
+
+def _draw_blocks(xy: Floats, values: Floats, independent: int) -> tuple[Integers, Integers, float]:
+    """Choose steps, in proportion to their spread, and a compact block of sites for each."""
+    readings = np.ma.masked_invalid(values)
+    spread = readings.std(axis=1).filled(0)
+    varied = spread > 1e-9 * abs(readings).max(axis=1).filled(0)
+    share = spread * (varied & (readings.count(axis=1) >= 3))
+    if not share.any():
+        return np.zeros(0, dtype=int), np.zeros((0, 1), dtype=int), 0.0
+    n_steps = int(np.count_nonzero(share))
+    size = min(len(xy), _BLOCK_SITES if n_steps > 5 else _LONE_BLOCK_SITES)
+    n_blocks = min(_MOST_BLOCKS, n_steps * -(-len(xy) // size))
+    steps = np.searchsorted(np.cumsum(share) / share.sum(), (np.arange(n_blocks) + 0.5) / n_blocks)
+    # The golden ratio spreads the blocks' centres evenly over the sites.
+    centres = xy[(np.arange(n_blocks) * 0.618034 % 1 * len(xy)).astype(int)]
+    distance = np.linalg.norm(xy - centres[:, None], axis=2)
+    sites = np.argsort(np.where(np.isnan(values[steps]), np.inf, distance), kind="stable")[:, :size]
+    usable = np.ma.masked_invalid(values[steps[:, None], sites]).std(axis=1) > 1e-6 * spread[steps]
+    weight = min(n_steps, independent) * len(xy) / (size * max(usable.sum(), 1))
+    return steps[usable], sites[usable], min(1.0, weight)
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,8 @@ from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.progress import track
 from mlfusion.core.settings import check_count
-from mlfusion.geostat.downscaling.fields import Space
 from mlfusion.geostat.downscaling.posterior import Posterior, Scaling, summarise_curves
-from mlfusion.geostat.downscaling.sampler import SHARED, Data, Sampler
+from mlfusion.geostat.downscaling.sampler import SHARED, Data, Sampler, Space
 from mlfusion.geostat.downscaling.series import Basis, Curves, Sums
 from mlfusion.geostat.mcmc import Chains, check_lengths, run_chains
 

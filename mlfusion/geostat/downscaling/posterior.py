@@ -12,8 +12,14 @@ from scipy.special import ndtri
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.sites import same_sites
 from mlfusion.geostat.covariance.fitting import distance_bins
-from mlfusion.geostat.downscaling.fields import Space, covariances, curve_variances, solve_sites
-from mlfusion.geostat.downscaling.sampler import Data, noise_precisions
+from mlfusion.geostat.downscaling.sampler import (
+    Data,
+    Space,
+    covariances,
+    curve_variances,
+    noise_precisions,
+    solve_sites,
+)
 from mlfusion.geostat.downscaling.series import Basis, Series, Sums
 from mlfusion.geostat.scaling import Scale
 

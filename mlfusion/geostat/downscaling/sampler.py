@@ -1,22 +1,267 @@
-"""The Gibbs sampler of the downscaler, on standardised values."""
+"""The downscaler's Gibbs sampler: offsets and slopes over space, then each site's coefficients.
+
+All values are standardised.
+
+The accurate coefficients c and the product's d alternate in one vector, which keeps their joint
+precision banded. A banded matrix holds entry (j + k, j) at [j, k].
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-from mlfusion.core.arrays import Floats
-from mlfusion.geostat.downscaling.fields import Evidence, Space, draw_fields, multiply, solve_sites
+from mlfusion.core.arrays import Floats, Integers
+from mlfusion.geostat.covariance.kernels import compiled
 from mlfusion.geostat.downscaling.series import Basis, Series, Sums
+from mlfusion.geostat.kriging.stepwise import farthest_first
 
+# The precision matrices (n, m, width) and linear terms (n, m) that a sensor's values give.
+Evidence = tuple[Floats, Floats]
+_JITTER = 1e-9
 # The gamma prior of every precision.
 SHAPE, RATE = 2.0, 0.01
 # The order of the precisions. Those of the accurate bands' noise and the product's follow.
 SHARED = ("offset", "slope", "link", "signal")
+
+
+@compiled
+def solve_sites(
+    accurate: Evidence,
+    product: Evidence,
+    offset: Floats,
+    slope: Floats,
+    link: Floats,
+    ridge: float,
+    noise: Floats,
+) -> tuple[Floats, Floats]:
+    """Draw the coefficients, where ``c = offset + slope * d`` holds with precision `link`.
+
+    `ridge` is d's prior precision. `noise`, of shape (n, 2m), is standard normal, or zero for
+    the mean. The result has that shape too, and comes with the precisions' Cholesky factors.
+    """
+    n, m, width = accurate[0].shape
+    size, depth = 2 * m, max(2 * width - 1, 2)
+    results, factors = np.empty((n, size)), np.zeros((n, size, depth))
+    for i in range(n):
+        band, x = factors[i], results[i]
+        for j in range(m):
+            for k in range(width):
+                band[2 * j, 2 * k] = accurate[0][i, j, k]
+                band[2 * j + 1, 2 * k] = product[0][i, j, k]
+            band[2 * j, 0] += link[i, j]
+            band[2 * j, 1] = -link[i, j] * slope[i, j]
+            band[2 * j + 1, 0] += ridge + link[i, j] * slope[i, j] ** 2
+            x[2 * j] = accurate[1][i, j] + link[i, j] * offset[i, j]
+            x[2 * j + 1] = product[1][i, j] - link[i, j] * slope[i, j] * offset[i, j]
+        for j in range(size):
+            last, root = min(depth, size - j), math.sqrt(band[j, 0])
+            for k in range(last):
+                band[j, k] /= root
+            x[j] /= root
+            for k in range(1, last):
+                x[j + k] -= band[j, k] * x[j]
+                for other in range(k, last):
+                    band[j + k, other - k] -= band[j, k] * band[j, other]
+        for j in range(size - 1, -1, -1):
+            total = x[j] + noise[i, j]
+            for k in range(1, min(depth, size - j)):
+                total -= band[j, k] * x[j + k]
+            x[j] = total / band[j, 0]
+    return results, factors
+
+
+@compiled
+def covariances(factors: Floats) -> Floats:
+    """Return the bands of the inverses, from Cholesky factors, by Takahashi's recursion."""
+    n, size, depth = factors.shape
+    result = np.zeros((n, size, depth))
+    for i in range(n):
+        for j in range(size - 1, -1, -1):
+            last = min(depth, size - j)
+            for k in range(last - 1, -1, -1):
+                total = 0.0 if k else 1 / factors[i, j, 0]
+                for other in range(1, last):
+                    total -= factors[i, j, other] * result[i, j + min(k, other), abs(k - other)]
+                result[i, j, k] = total / factors[i, j, 0]
+    return result
+
+
+@compiled
+def curve_variances(
+    bands: Floats, site: Integers, line: Integers, columns: Integers, entries: Floats
+) -> Floats:
+    """Return the variance of each line of a design, given its site's banded covariance."""
+    result = np.zeros(len(site))
+    for i in range(len(site)):
+        row = line[i]
+        for k in range(columns.shape[1]):
+            j = columns[row, k]
+            for other in range(k, columns.shape[1]):
+                term = entries[row, k] * entries[row, other]
+                term *= bands[site[i], j, columns[row, other] - j]
+                result[i] += term if other == k else 2 * term
+    return result
+
+
+@compiled
+def multiply(bands: Floats, vectors: Floats) -> Floats:
+    """Multiply each site's symmetric banded matrix by its vector."""
+    n, m, width = bands.shape
+    result = np.zeros((n, m))
+    for i in range(n):
+        for j in range(m):
+            result[i, j] += bands[i, j, 0] * vectors[i, j]
+            for k in range(1, min(width, m - j)):
+                result[i, j] += bands[i, j, k] * vectors[i, j + k]
+                result[i, j + k] += bands[i, j, k] * vectors[i, j]
+    return result
+
+
+@dataclass(frozen=True)
+class Space:
+    """Fields with correlation ``exp(-decay * metres)``, known through their values at `knots`.
+
+    In the `full` model the knots are the sites. Otherwise this is the predictive process of
+    Banerjee et al. (2008).
+    """
+
+    knots: Floats
+    decay: float
+    full: bool
+
+    @classmethod
+    def over(cls, xy: Floats, decay: float, n_knots: int) -> Space:
+        """Spread knots over the sites `xy`; as many as there are sites give the full model."""
+        full = n_knots >= len(xy)
+        return cls(xy if full else spread_knots(xy, n_knots), decay, full)
+
+    @cached_property
+    def _whitener(self) -> Floats:
+        identity = np.eye(len(self.knots))
+        root = np.linalg.cholesky(self._correlations(self.knots) + _JITTER * identity)
+        return solve_triangular(root, identity, lower=True).T
+
+    def _correlations(self, xy: Floats) -> Floats:
+        return np.exp(-self.decay * cdist(xy, self.knots))
+
+    def weights(self, xy: Floats) -> Floats:
+        """Return what turns r independent normals into a field at the places: shape (n, r)."""
+        return self._correlations(xy) @ self._whitener
+
+    def unexplained(self, weights: Floats) -> Floats:
+        """Return the share of a field's variance that a new place adds to the knots'.
+
+        A predictive process has absorbed that in the link's noise, so it is not added twice.
+        """
+        return self.full * (1 - (weights**2).sum(axis=1)).clip(min=0)
+
+
+def spread_knots(xy: Floats, count: int) -> Floats:
+    """Return k-means centres, which follow a shore or a network as a regular grid cannot."""
+    knots = xy[farthest_first(xy, count, np.hypot(*(xy - xy.mean(axis=0)).T))]
+    for _ in range(10):
+        owner = KDTree(knots).query(xy)[1]
+        for k in np.unique(owner):
+            knots[k] = xy[owner == k].mean(axis=0)
+    return knots
+
+
+@compiled
+def draw_fields(
+    accurate: Evidence,
+    weights: Floats,
+    correlation: Floats,
+    c: Floats,
+    d: Floats,
+    precisions: Floats,
+    fields: Floats,
+    noise: Floats,
+) -> None:
+    """Draw each function's offsets, slopes and accurate coefficients `c` together, in place.
+
+    Integrating `c` out keeps the chain moving when the link is tight. `fields`, of shape
+    (m, 2r), enters as a draw from the prior, which Matheron's rule corrects. `noise` has shape
+    (m, 2, n). With the sites' `correlation` the system has n unknowns; if that is empty, 2r.
+    """
+    gram, moment = accurate
+    (n, m, width), r = gram.shape, weights.shape[1]
+    offsets, slopes, link = precisions[0], precisions[1], precisions[2]
+    told, root, misfit, own = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    system, design = np.zeros(correlation.shape), np.empty((n, 2 * r))
+    for j in range(m):
+        field = fields[j]
+        for i in range(n):
+            total = moment[i, j]
+            for k in range(1, width):
+                total -= gram[i, j, k] * c[i, j + k] if j + k < m else 0.0
+                total -= gram[i, j - k, k] * c[i, j - k] if k <= j else 0.0
+            seen, own[i], told[i] = gram[i, j, 0], d[i, j], total
+            root[i] = math.sqrt(seen * link / (seen + link))
+            misfit[i] = noise[j, 0, i]
+            if seen > 1e-30:
+                misfit[i] += root[i] * (total / seen - _linked(weights[i], field, own[i]))
+        if len(correlation):
+            for i in range(n):
+                level, tilt = root[i] / offsets, root[i] * own[i] / slopes
+                for k in range(n):
+                    system[i, k] = correlation[i, k] * root[k] * (level + tilt * own[k])
+                system[i, i] += 1
+            _solve(system, misfit)
+            for i in range(n):
+                level, tilt = root[i] * misfit[i] / offsets, root[i] * misfit[i] * own[i] / slopes
+                for k in range(r):
+                    field[k] += level * weights[i, k]
+                for k in range(r):
+                    field[r + k] += tilt * weights[i, k]
+        else:
+            for i in range(n):
+                for k in range(r):
+                    design[i, k] = root[i] * weights[i, k]
+                    design[i, r + k] = root[i] * weights[i, k] * own[i]
+            normal, change = np.dot(design.T, design), np.dot(misfit, design)
+            for k in range(2 * r):
+                normal[k, k] += offsets if k < r else slopes
+            _solve(normal, change)
+            for k in range(2 * r):
+                field[k] += change[k]
+        for i in range(n):
+            total = gram[i, j, 0] + link
+            mean = (told[i] + link * _linked(weights[i], field, own[i])) / total
+            c[i, j] = mean + noise[j, 1, i] / math.sqrt(total)
+
+
+@compiled
+def _linked(weights: Floats, field: Floats, d: float) -> float:
+    """Return ``offset + slope * d`` at one site."""
+    total, r = d, len(weights)
+    offsets, slopes = field[:r], field[r:]
+    for k in range(r):
+        total += weights[k] * (offsets[k] + d * slopes[k])
+    return total
+
+
+@compiled
+def _solve(matrix: Floats, x: Floats) -> None:
+    """Solve a positive definite system, in place."""
+    root = np.linalg.cholesky(matrix)
+    for i in range(len(x)):
+        total = x[i]
+        for k in range(i):
+            total -= root[i, k] * x[k]
+        x[i] = total / root[i, i]
+    for i in range(len(x) - 1, -1, -1):
+        solved = x[i] = x[i] / root[i, i]
+        for k in range(i):
+            x[k] -= root[i, k] * solved
 
 
 class Data(NamedTuple):

@@ -208,7 +208,7 @@ class _Cost:
         return found.x * scale, found.fun, found.jac / scale
 
     def first_scale(self, free: Floats) -> Floats:
-        """Guess each hyperparameter's standard error, from the curvature along it alone."""
+        """Estimate each hyperparameter's standard error, from the curvature along it alone."""
         centre, gradient = self.with_gradient(free)
         rises = np.array([self.value(free + step) - centre for step in 0.1 * np.eye(len(free))])
         return abs(2 * (rises - 0.1 * gradient) / 0.1**2).clip(min=4) ** -0.5

@@ -47,7 +47,7 @@ class KalmanSolver(Solver):
 
     @classmethod
     def seconds(cls, system: System, n_steps: int) -> float:
-        """Guess the cost of `score` on so many steps."""
+        """Estimate the cost of `score` on so many steps."""
         size, per_step = len(system.effect), len(system.value) / len(system.steps)
         return n_steps * (2e-4 + 1e-8 * size**2 + 3e-10 * per_step * size**2)
 

@@ -99,7 +99,7 @@ class SparseSolver(Solver):
 
     @classmethod
     def seconds(cls, system: System, n_steps: int) -> float:
-        """Guess the cost of `score` on so many steps."""
+        """Estimate the cost of `score` on so many steps."""
         size, width = cls._band(system, n_steps)
         return size * (2e-5 + 3e-10 * width**2)
 

@@ -15,8 +15,7 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.features.base import Columns
 from mlfusion.features.history import shifted
-from mlfusion.models.forecast.outlook import Outlook, is_collapsed
-from mlfusion.models.forecast.record import Record
+from mlfusion.models.forecast.outlook import Outlook, Record, is_collapsed
 from mlfusion.models.fusion.calibration import Calibration
 from mlfusion.models.fusion.stacking import Stacker, joined
 from mlfusion.models.neighbourhood import Neighbourhood

@@ -17,14 +17,13 @@ from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.geostat.latent.hyperparameters import Hyperparameter, Hyperparameters, Laplace
-from mlfusion.geostat.latent.posterior import leave_out, mixture_quantile
 from mlfusion.geostat.latent.spaces import Offsets, Places, Shared, Slopes, Space
-from mlfusion.geostat.latent.system import Parameters, Solver, System
+from mlfusion.geostat.latent.system import Parameters, Solver, System, leave_out, mixture_quantile
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.scaling import Scale
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.observations.effects import FixedEffects
 from mlfusion.models.observations.sources import (
+    FixedEffects,
     Source,
     check_observer,
     observed_variables,

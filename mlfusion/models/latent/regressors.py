@@ -19,20 +19,19 @@ from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError, NumericalWarning
 from mlfusion.core.settings import check_count
-from mlfusion.geostat.latent import posterior
 from mlfusion.geostat.latent.hyperparameters import choose_windows, fit_laplace
 from mlfusion.geostat.latent.kalman import KalmanSolver
 from mlfusion.geostat.latent.precision import SparseSolver
 from mlfusion.geostat.latent.spaces import (
     ExactField,
+    Mesh,
     MeshField,
     Offsets,
     Places,
     ProjectedField,
     Space,
 )
-from mlfusion.geostat.latent.system import DenseSolver, Solver, System
-from mlfusion.geostat.mesh import Mesh
+from mlfusion.geostat.latent.system import DenseSolver, Solver, System, focus, predict, simulate
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.scaling import Scale
 from mlfusion.models.applicability import has_enough_sensors
@@ -47,11 +46,16 @@ from mlfusion.models.latent.layout import (
     left_out_table,
     parameter_table,
 )
-from mlfusion.models.observations.effects import gap_variance
 from mlfusion.models.observations.model import FieldModel
-from mlfusion.models.observations.sources import Nearest, Source, sensor_support, source_of
+from mlfusion.models.observations.sources import (
+    Nearest,
+    Source,
+    gap_variance,
+    sensor_support,
+    source_of,
+)
 
-# Guessed seconds for one gradient of the likelihood, and for all draws' passes over the record.
+# Estimated seconds for one gradient of the likelihood, and for all draws' passes over the record.
 _GRADIENT_SECONDS = 0.03
 _DRAW_SECONDS = 0.6
 _WINDOW = 6
@@ -199,14 +203,14 @@ class LatentModel(FieldModel):
         return self.layout_.references["value"].restore(values)
 
     def _predict(self, rows: Rows) -> Floats:
-        mean, _ = posterior.predict(self.solvers_[:1], self._places(rows), self._sensors)
+        mean, _ = predict(self.solvers_[:1], self._places(rows), self._sensors)
         return self._in_units(mean[0])
 
     def _interval(self, level: float) -> Callable[[Rows], Interval]:
         enough = has_enough_sensors(self.n_sensors_, level, "the priors")
 
         def interval(rows: Rows) -> Interval:
-            mean, variance = posterior.predict(self.solvers_, self._places(rows), self._sensors)
+            mean, variance = predict(self.solvers_, self._places(rows), self._sensors)
             gaps = self._gap_variance(rows)
             ends, supported = self._mixed_interval(rows, mean[0], mean, variance, gaps, level)
             return Interval._make([*self._in_units(ends), supported & enough])
@@ -254,8 +258,8 @@ class LatentModel(FieldModel):
         self, rows: Rows, noise: bool, draw: int, count: int, random: np.random.Generator
     ) -> Floats:
         places, platform = self._places(rows), self._sensors if noise else FIELD
-        solver = posterior.focus(self.solvers_[draw], rows.step)
-        drawn = posterior.simulate(solver, places, platform, count, random)
+        solver = focus(self.solvers_[draw], rows.step)
+        drawn = simulate(solver, places, platform, count, random)
         return self._in_units(drawn).clip(*self.bounds_)
 
 

@@ -15,7 +15,7 @@ from mlfusion.core.data.crs import Projection, reproject
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.runtime.progress import reporting, track
-from mlfusion.geostat.kriging.averaging import Averaging
+from mlfusion.geostat.kriging.block import Averaging
 from mlfusion.io.polygons import Polygon, read_polygons
 from mlfusion.models.mapping.plan import BLOCK_ROWS
 

@@ -14,11 +14,10 @@ from mlfusion.core.data.frame import coordinates
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.settings import check_count
-from mlfusion.geostat.latent.posterior import mixture_quantile
+from mlfusion.geostat.latent.system import mixture_quantile
 from mlfusion.models.applicability import Support
 from mlfusion.models.base import PointModel
-from mlfusion.models.observations.effects import MOST_UNSEEN
-from mlfusion.models.observations.sources import Nearest
+from mlfusion.models.observations.sources import MOST_UNSEEN, Nearest
 
 
 class FieldModel(PointModel):

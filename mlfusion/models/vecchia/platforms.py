@@ -18,8 +18,8 @@ from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.scaling import Scale
 from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.observations.effects import FixedEffects
 from mlfusion.models.observations.sources import (
+    FixedEffects,
     Source,
     check_observer,
     node_rows,

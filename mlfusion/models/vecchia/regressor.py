@@ -35,20 +35,20 @@ from mlfusion.geostat.vecchia.fitting import (
     maximise,
     metropolis,
 )
-from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood
+from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood, Predictor
 from mlfusion.geostat.vecchia.measurements import Measurements
 from mlfusion.geostat.vecchia.ordering import ORDERINGS
-from mlfusion.geostat.vecchia.prediction import Predictor
 from mlfusion.io.maps.lattice import Lattice, lattice_around
 from mlfusion.models.applicability import has_enough_sensors
 from mlfusion.models.base import Interval
 from mlfusion.models.mapping.methods import check_mappable
 from mlfusion.models.mapping.plan import draw_map, plan_map
-from mlfusion.models.observations.effects import FixedEffects, gap_variance
 from mlfusion.models.observations.model import FieldModel
 from mlfusion.models.observations.sources import (
+    FixedEffects,
     Nearest,
     Source,
+    gap_variance,
     observed_variables,
     pixel_corners,
     sensor_support,

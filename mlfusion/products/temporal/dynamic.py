@@ -18,10 +18,9 @@ from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.runtime.progress import track
 from mlfusion.io.rasters.reader import GridSources
-from mlfusion.products.temporal.base import ImageBlender, Window
-from mlfusion.products.temporal.estarfm import fine_change
+from mlfusion.products.temporal.base import ImageBlender, Series, Window
 from mlfusion.products.temporal.kalman import FEWEST_STEPS, Smoother, fit_drift, fit_walk
-from mlfusion.products.temporal.series import Series
+from mlfusion.products.temporal.starfm import fine_change
 
 
 class BandFilter:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from mlfusion import models
-from mlfusion.geostat import mesh, observation, record, scaling
-from mlfusion.geostat.downscaling.fields import Space
+from mlfusion.geostat import observation, record, scaling
 from mlfusion.geostat.downscaling.posterior import Posterior, Scaling
+from mlfusion.geostat.downscaling.sampler import Space
 from mlfusion.geostat.downscaling.series import Basis, Curves
 from mlfusion.geostat.kriging import dense as dense_kriging
 from mlfusion.geostat.kriging import local as local_kriging
 from mlfusion.geostat.latent import hyperparameters, kalman, precision, spaces, system
-from mlfusion.geostat.vecchia import fitting, likelihood, measurements, mixture, prediction
+from mlfusion.geostat.vecchia import fitting, likelihood, measurements, mixture
 from mlfusion.models import applicability as support
 from mlfusion.models.kriging.regressor import Drift
 from mlfusion.models.latent import layout
-from mlfusion.models.observations import effects, sources
+from mlfusion.models.observations import sources
 from mlfusion.models.vecchia import platforms
 
 CLASSES: dict[str, type] = {
@@ -38,7 +38,7 @@ CLASSES: dict[str, type] = {
     # Latent fields
     "layout": layout.Layout,
     "scale": scaling.Scale,
-    "fixed effects": effects.FixedEffects,
+    "fixed effects": sources.FixedEffects,
     "nearest": sources.Nearest,
     "latent system": system.System,
     "latent parameters": system.Parameters,
@@ -55,7 +55,7 @@ CLASSES: dict[str, type] = {
     "mesh field": spaces.MeshField,
     "projected field": spaces.ProjectedField,
     "footprints": observation.Footprints,
-    "mesh": mesh.Mesh,
+    "mesh": spaces.Mesh,
     # Mixtures seen by several platforms
     "platform": platforms.Platform,
     "view": platforms.View,
@@ -64,7 +64,7 @@ CLASSES: dict[str, type] = {
     "mixture prior": mixture.Prior,
     "mixture estimate": likelihood.Estimate,
     "mixture fit": fitting.Fit,
-    "vecchia predictor": prediction.Predictor,
+    "vecchia predictor": likelihood.Predictor,
     "chains": models.Chains,
     # Downscaling
     "curves": Curves,

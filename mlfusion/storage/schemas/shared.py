@@ -7,9 +7,8 @@ from mlfusion.boosting.encoding import TableEncoding
 from mlfusion.core.data import crs, frame, panel, rows
 from mlfusion.core.raster import grid
 from mlfusion.core.time import steps
-from mlfusion.geostat.covariance import ard as likeness
-from mlfusion.geostat.covariance import pooled
-from mlfusion.geostat.kriging import patches, stepwise
+from mlfusion.geostat.covariance import ard, pooled
+from mlfusion.geostat.kriging import stepwise
 from mlfusion.geostat.scaling import Standardiser
 from mlfusion.models import covariates
 
@@ -34,9 +33,9 @@ CLASSES: dict[str, type] = {
     "standardiser": Standardiser,
     "step kriging": stepwise.StepKriging,
     "patch kriging": stepwise.PatchKriging,
-    "patch": patches.Patch,
+    "patch": stepwise.Patch,
     "pooled covariance": pooled.PooledCovariance,
-    "likeness covariance": likeness.ARDCovariance,
+    "likeness covariance": ard.ARDCovariance,
     "boosted trees": boosting.LaplacianXGBRegressor,
     "table encoding": TableEncoding,
 }

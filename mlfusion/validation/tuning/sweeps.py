@@ -108,7 +108,7 @@ def sweep(
     Sweep
     """
     # Optuna is slow to import.
-    from mlfusion.validation.tuning import searches, study
+    from mlfusion.validation.tuning import study
 
     check_level(confidence_level)
     check_count("trials", trials, 1)
@@ -118,8 +118,8 @@ def sweep(
     estimator, settings = prepared(estimator, X)
     sample = Sample.of(X, y, estimator.crs)
     tuning, kept_back = sample.keep_back(seed)
-    tunes_model = bool(searches.model_space(estimator))
-    tunes_calibrator = calibrator is not None and searches.calibrator_space(calibrator, tuning.rows)
+    tunes_model = bool(study.model_space(estimator))
+    tunes_calibrator = calibrator is not None and study.calibrator_space(calibrator, tuning.rows)
     if not (tunes_model or tunes_calibrator):
         raise InputError(
             f"Model {settings.model_name!r} has no trees, so there is nothing to tune. Choose "
@@ -153,12 +153,12 @@ def sweep(
 
         if tunes_model:
             quick = clone(estimator).set_params(n_jobs=1) if workers > 1 else estimator
-            tune("model", "model", searches.model_search(quick, tuning, seed))
+            tune("model", "model", study.model_search(quick, tuning, seed))
         tuned = clone(estimator).set_params(**best["model"])
         if calibrator is not None and tunes_calibrator:
             # Other trees make other errors, so each winner has calibrator trials of its own.
             name = f"calibrator {calibrator} {level} {json.dumps(best['model'], sort_keys=True)}"
-            search = searches.calibrator_search(calibrator, tuning.fit(tuned), level, seed)
+            search = study.calibrator_search(calibrator, tuning.fit(tuned), level, seed)
             tune("calibrator", name, search)
 
     tables["tuned"] = tables["default"]

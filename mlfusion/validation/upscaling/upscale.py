@@ -24,11 +24,9 @@ from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 from mlfusion.io.polygons import read_polygons
 from mlfusion.io.rasters.reader import open_grids
 from mlfusion.io.rasters.windows import Window
-from mlfusion.models.kriging.blocks import krige_blocks, resolve_nodes
-from mlfusion.models.kriging.regressor import KrigingRegressor
+from mlfusion.models.kriging.regressor import KrigingRegressor, krige_blocks, resolve_nodes
 from mlfusion.models.kriging.variogram import checked_readings
-from mlfusion.validation.upscaling.areas import Pixels, Polygons
-from mlfusion.validation.upscaling.windows import Windows, choose_windows
+from mlfusion.validation.upscaling.blocks import Pixels, Polygons, Windows, choose_windows
 
 _MOST_VALUES = 20_000_000
 _MOST_NODES = 20_000_000
@@ -121,7 +119,9 @@ def upscale(
     Upscaling
     """
     check_level(confidence_level)
-    _check_counts(min_sensors, nodes)
+    check_count("min_sensors", min_sensors, 0)
+    if nodes is not None and not (isinstance(nodes, Integral) and 2 <= nodes <= 60):
+        raise InputError(f"nodes is {nodes!r}. Give the number along one side, from 2 to 60.")
     frame, rows = checked_readings(readings, settings.get("crs"))
     product = None if like is None else _open_product(like, rows)
     settings["grids"] = open_grids(settings.get("grids"), Window.of(rows))
@@ -177,12 +177,6 @@ def upscale(
         return Upscaling(table, grid, None, pd.Series(False, table.index), model)
     scored = table["product"].notna() & (table["sensors"] >= min_sensors)
     return Upscaling(table, grid, _score_product(table[scored]), scored, model)
-
-
-def _check_counts(min_sensors: int, nodes: int | None) -> None:
-    check_count("min_sensors", min_sensors, 0)
-    if nodes is not None and not (isinstance(nodes, Integral) and 2 <= nodes <= 60):
-        raise InputError(f"nodes is {nodes!r}. Give the number along one side, from 2 to 60.")
 
 
 def _open_product(like: Any, rows: Rows) -> Grid:

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlfusion.geostat.car import sweeps
+from mlfusion.geostat.car import model as sweeps
 from mlfusion.geostat.car.lattice import PRIOR_SCALE, SLOPE_VARIANCE, Lattice, Layer
 from mlfusion.geostat.car.model import GAIN, Model, Scene, coarse_line
-from mlfusion.geostat.car.moves import Moves
-from mlfusion.geostat.car.sampler import sample
+from mlfusion.geostat.car.sampler import Moves, sample
 
 
 def dense_precision(lattice):

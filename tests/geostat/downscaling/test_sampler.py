@@ -7,10 +7,9 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
-from mlfusion.geostat.downscaling.fields import Space
 from mlfusion.geostat.downscaling.fitting import DownscalingSettings, fit_downscaler
 from mlfusion.geostat.downscaling.posterior import Posterior, ResidualChecks, Scaling
-from mlfusion.geostat.downscaling.sampler import RATE, SHAPE, Data, Sampler
+from mlfusion.geostat.downscaling.sampler import RATE, SHAPE, Data, Sampler, Space
 from mlfusion.geostat.downscaling.series import Basis, Curves, Series, Sums
 from mlfusion.report import plot_residuals
 

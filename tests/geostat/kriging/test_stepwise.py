@@ -7,13 +7,11 @@ from scipy.spatial.distance import cdist
 from mlfusion.core.data.frame import Frame
 from mlfusion.core.data.panel import Panel, Targets
 from mlfusion.geostat.covariance.ard import ARDCost, ARDCovariance, fit_ard
-from mlfusion.geostat.covariance.kernels import exponential
-from mlfusion.geostat.covariance.pooled import fit_pooled
-from mlfusion.geostat.covariance.pooled_likelihood import PooledLikelihood
+from mlfusion.geostat.covariance.kernels import exponential, weigh
+from mlfusion.geostat.covariance.pooled import PooledLikelihood, fit_pooled
 from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.kriging.stepwise import StepKriging
 from mlfusion.geostat.twoway import split_effects
-from mlfusion.geostat.weighing import weigh
 
 NUGGETS = np.linspace(0.1, 0.5, 9)
 COVARIANCE = ARDCovariance(3e3, 9e3, 0.4, 0.5, 0.6, np.array([0.7]), np.array([2.0]), NUGGETS)

@@ -8,8 +8,7 @@ from scipy.integrate import quad
 from mlfusion.geostat.banded import BandedCholesky
 from mlfusion.geostat.latent.hyperparameters import Hyperparameter, Laplace
 from mlfusion.geostat.latent.precision import time_precision
-from mlfusion.geostat.latent.spaces import ExactField, MeshField, ProjectedField
-from mlfusion.geostat.mesh import Mesh
+from mlfusion.geostat.latent.spaces import ExactField, Mesh, MeshField, ProjectedField
 from mlfusion.geostat.observation import Footprints
 from mlfusion.models import Covariance
 

@@ -7,11 +7,13 @@ import pytest
 from scipy import sparse
 from scipy.stats import multivariate_normal, norm
 
-from mlfusion.geostat.latent import kalman, posterior, precision
+from mlfusion.geostat.latent import kalman, precision
+from mlfusion.geostat.latent import system as posterior
 from mlfusion.geostat.latent.kalman import KalmanSolver
 from mlfusion.geostat.latent.precision import SparseSolver
 from mlfusion.geostat.latent.spaces import (
     ExactField,
+    Mesh,
     MeshField,
     Offsets,
     Places,
@@ -20,7 +22,6 @@ from mlfusion.geostat.latent.spaces import (
     Slopes,
 )
 from mlfusion.geostat.latent.system import DenseSolver, Parameters, System
-from mlfusion.geostat.mesh import Mesh
 from mlfusion.geostat.observation import Footprints
 
 SOLVERS = [DenseSolver, KalmanSolver, SparseSolver]

@@ -12,12 +12,12 @@ from mlfusion.geostat.vecchia.likelihood import (
     COEFFICIENT_PRECISION,
     Estimate,
     Likelihood,
+    Predictor,
     last_entries,
 )
 from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements, PairCovariances
 from mlfusion.geostat.vecchia.mixture import Family, Mixture
 from mlfusion.geostat.vecchia.ordering import ORDERINGS, Tree, rank_observations
-from mlfusion.geostat.vecchia.prediction import Predictor
 from mlfusion.models import Covariance
 
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])

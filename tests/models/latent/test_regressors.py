@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from mlfusion import DataWarning, InputError
 from mlfusion.conformal import GlobalCalibrator
 from mlfusion.models import Covariance, LatentFieldRegressor, SPDERegressor
-from mlfusion.validation.comparison.trial import without_each_grid
+from mlfusion.validation.comparison.models import without_each_grid
 
 AXES = {"y": np.arange(500.0, 4000, 1000), "x": np.arange(500.0, 6000, 1000)}
 

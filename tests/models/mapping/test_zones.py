@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from mlfusion import DataWarning, InputError
 from mlfusion.conformal import GlobalCalibrator
-from mlfusion.geostat.kriging.averaging import Averaging
+from mlfusion.geostat.kriging.block import Averaging
 from mlfusion.models import IDWRegressor
 
 CORNER = np.array([500_000, 5_000_000])

@@ -14,7 +14,7 @@ from mlfusion.core.data.frame import Frame
 from mlfusion.models import IDWRegressor, TreeRegressor
 from mlfusion.validation import read_settings, sweep
 from mlfusion.validation.tuning.sample import judge, verdict
-from mlfusion.validation.tuning.searches import bandwidth_range
+from mlfusion.validation.tuning.study import bandwidth_range
 
 pytestmark = pytest.mark.filterwarnings("ignore::mlfusion.core.errors.CalibrationWarning")
 

@@ -1,24 +1,29 @@
-"""The areas that sensors are upscaled to: a product's pixels, or polygons."""
+"""The blocks that sensors are upscaled to: pixels or polygons, over windows of time."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.arrays import Floats, Integers, Times
 from mlfusion.core.data.crs import reproject
 from mlfusion.core.data.rows import Rows
-from mlfusion.core.errors import InputError
-from mlfusion.core.raster.grid import Grid, cell_edges
+from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.grid import Grid
+from mlfusion.core.time.periods import select_steps
 from mlfusion.geostat.observation import Footprints
 from mlfusion.io.polygons import Polygon
+from mlfusion.models.observations.sources import pixel_corners
 
 _MOST_CANDIDATES = 4_000_000  # nodes tried in the boxes of a polygon's parts
 _LEAST_COVER = 0.5  # the share of a polygon that must have a product's value
 _PRODUCT_NODES = 60  # along a side of a polygon, for the product's mean
+_DAY, _INSTANT = np.timedelta64(1, "D"), np.timedelta64(0, "ns")
 
 
 class Pixels:
@@ -59,12 +64,9 @@ class Pixels:
 
     def cover(self, per_side: int, which: slice = slice(None)) -> Footprints:
         """Lay nodes over the areas, on the working plane."""
-        grid = self.product
-        x = cell_edges(grid.x, grid.y)[self.column[which, None] + [0, 1, 1, 0]]
-        y = cell_edges(grid.y, grid.x)[self.row[which, None] + [0, 0, 1, 1]]
-        corners = np.column_stack([x.ravel(), y.ravel()])
-        corners = reproject(corners, grid.crs or self.projection.crs, self.projection.plane)
-        return Footprints.pixels(corners.reshape(-1, 4, 2), per_side)
+        crs, plane = self.product.crs or self.projection.crs, self.projection.plane
+        corners = pixel_corners(self.product, self.row[which], self.column[which], crs, plane)
+        return Footprints.pixels(corners, per_side)
 
     def sample(self, layers: Integers) -> Floats:
         """Return the product at some of its steps, with shape (n_layers, n_areas)."""
@@ -135,3 +137,104 @@ def _lay_nodes(polygon: Polygon, per_side: int) -> Floats:
         f"Polygon {polygon.name!r} has next to no area, or its outline crosses itself. "
         "Repair it, or leave it out."
     )
+
+
+class Windows(NamedTuple):
+    """Each window's label, its first and last step with shape (n, 2), and the product's layer."""
+
+    time: Times
+    steps: Integers
+    layer: Integers
+
+
+def choose_windows(
+    rows: Rows, timed: bool, product: Grid | None, time: Any, window: str | None
+) -> Windows:
+    """Return the windows that hold a reading; see `upscale` for the rules."""
+    if not timed:
+        layers = 1 if product is None or product.times is None else len(product.times)
+        if time is not None or window is not None or layers > 1:
+            raise InputError(
+                "The readings have no column 'time'. Add it, or give no time or window, and a "
+                "product of one step."
+            )
+        return Windows(rows.time[:1], np.tile(rows.step[:1], (1, 2)), np.zeros(1, dtype=int))
+    length = None if window is None else _duration(window)
+    is_static = product is not None and product.times is None
+    asked = np.unique(rows.step)
+    if time is not None or is_static:
+        asked = np.unique(rows.axis.index(select_steps(time, rows)))
+
+    if product is not None and product.times is not None:
+        start, end = _product_periods(product.times, product.bounds, length)
+        windows = Windows(product.times, _steps_within(start, end, rows), np.arange(len(start)))
+    else:
+        steps = np.column_stack([asked, asked])
+        if is_static and length is not None:
+            raise InputError("The product has no times to put a window on. Give a period as time.")
+        if is_static:
+            steps = asked[[0, -1]][None]
+        elif length is not None:
+            origin = rows.axis.start(asked[0])
+            start = origin + length * np.unique((rows.axis.start(asked) - origin) // length)
+            steps = _steps_within(start, start + length, rows).clip(max=asked[-1])
+        windows = Windows(rows.axis.start(steps[:, 0]), steps, np.zeros(len(steps), dtype=int))
+
+    kept = _holds_any(windows.steps, asked) & _holds_any(windows.steps, np.unique(rows.step))
+    if not kept.any():
+        first, last = pd.DatetimeIndex([rows.time.min(), rows.time.max()]).date
+        raise InputError(
+            f"No window to upscale to holds a reading; those run from {first} to {last}. Check "
+            "the time asked for, and the product's dates."
+        )
+    windows = Windows(windows.time[kept], windows.steps[kept], windows.layer[kept])
+    if len(np.unique(windows.steps, axis=0)) < len(windows.steps):
+        warnings.warn(
+            "The product's steps are shorter than the readings', so several are compared with "
+            "the same readings. Average the product to the readings' step first.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return windows
+
+
+def _duration(window: str) -> np.timedelta64:
+    try:
+        length = pd.Timedelta(window)
+    except ValueError:
+        length = pd.Timedelta(0)
+    # A bare number would be read as nanoseconds.
+    if not length >= pd.Timedelta("1s"):
+        raise InputError(f"The window is {window!r}. Give a duration such as 30min, 6h or 7D.")
+    return length.as_unit("ns").to_timedelta64()
+
+
+def _product_periods(
+    times: Times, bounds: Times | None, length: np.timedelta64 | None
+) -> tuple[Times, Times]:
+    if bounds is not None and length is None:
+        return bounds[:, 0], bounds[:, 1]
+    if (times == times.astype("datetime64[D]")).all():
+        return times, times + (_DAY if length is None else length)
+    half = _INSTANT if length is None else length // 2
+    return times - half, times + half
+
+
+def _steps_within(start: Times, end: Times, rows: Rows) -> Integers:
+    """Return the first and last step stamped in each period, else the step at its middle."""
+    axis = rows.axis
+    stamp = select_steps(None, rows)
+    delay = stamp - axis.start(axis.index(stamp))
+
+    def first_from(time: Times) -> Integers:
+        step = axis.index(time - delay)
+        return step + (axis.start(step) + delay < time)
+
+    first, last = first_from(start), first_from(end) - 1
+    middle = start + (end - start) // 2
+    short = (last < first) & axis.is_sampled(middle)
+    return np.where(short[:, None], axis.index(middle)[:, None], np.column_stack([first, last]))
+
+
+def _holds_any(windows: Integers, steps: Integers) -> np.ndarray:
+    return np.searchsorted(steps, windows[:, 1], "right") > np.searchsorted(steps, windows[:, 0])
