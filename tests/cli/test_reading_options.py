@@ -6,6 +6,7 @@ import pytest
 from typer.main import get_command
 
 from mlfusion.cli.app import app
+from mlfusion.cli.inputs import load_sensors
 from mlfusion.cli.options import Sensors
 
 NAMES = ["007", "=1+1", "<b>x", *(f"S{number}" for number in range(9))]
@@ -80,7 +81,7 @@ def test_no_output_replaces_a_table_that_is_read(run, hourly):
 
 def test_a_column_is_ignored_by_its_name_without_the_units(tmp_path):
     (tmp_path / "log.csv").write_text("x,y,value,Battery (V)\n0,0,1,12.5\n")
-    assert "Battery (V)" not in Sensors([tmp_path / "log.csv"], ignore=["Battery"]).load()
+    assert "Battery (V)" not in load_sensors(Sensors([tmp_path / "log.csv"], ignore=["Battery"]))
 
 
 def test_a_pattern_that_the_shell_expanded_is_told_to_take_quotes(run, tmp_path):

@@ -6,9 +6,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlfusion.geostat.car import model as sweeps
 from mlfusion.geostat.car.lattice import PRIOR_SCALE, SLOPE_VARIANCE, Lattice, Layer
-from mlfusion.geostat.car.model import GAIN, Model, Scene, coarse_line
+from mlfusion.geostat.car.model import (
+    GAIN,
+    Model,
+    Scene,
+    coarse_line,
+    draw_cells,
+    roughness,
+    shift_patches,
+)
 from mlfusion.geostat.car.sampler import Moves, sample
 
 
@@ -34,7 +41,7 @@ def test_the_precision_has_zero_row_sums_and_the_stated_spectrum(n_neighbours):
     assert (Q == Q.T).all() and not Q.sum(axis=1).any() and np.linalg.matrix_rank(Q) == 19
     assert Q[7, 7] == (Q[7] == -1).sum() == n_neighbours
     assert np.allclose(lattice.to_cells(lattice.eigenvalues * lattice.to_modes(field)), Q @ field)
-    assert sweeps.roughness(field.reshape(4, 5), n_neighbours) == pytest.approx(field @ Q @ field)
+    assert roughness(field.reshape(4, 5), n_neighbours) == pytest.approx(field @ Q @ field)
 
 
 def test_draws_of_slope_and_field_match_dense_conditioning():
@@ -72,7 +79,7 @@ def test_cells_match_quadrature_and_without_data_their_prior(precision, trust):
     coarse = np.arange(n), 3 - 2 * wet, 2 * one, trust * one, 1.5
     for memory in [0.0, 0.7] * 15:
         fine = -one, precision * one
-        sweeps.draw_cells(level, wet, 0.2 * one, 0.5, fine, coarse, random, memory)
+        draw_cells(level, wet, 0.2 * one, 0.5, fine, coarse, random, memory)
     z = np.linspace(-6, 6, 2001)
     loss = (z - 0.2) ** 2 / 0.5 + precision * (z + 1) ** 2 + trust * (3 - 2 * np.exp(z / 1.5)) ** 2
     mean = np.average(z, weights=np.exp(-loss / 2))
@@ -89,7 +96,7 @@ def test_patches_match_importance_sampling():
     level, field, wet, draws = np.zeros(12), np.zeros(12), np.ones(12), []
     coarse = block, np.full(2, 0.5), np.full(2, 1 / 6), np.full(2, 8.0), 2.0
     for k in range(12_000):
-        sweeps.shift_patches(
+        shift_patches(
             level,
             wet,
             field,
