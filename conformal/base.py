@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.quantile import check_level, fewest_scores
+from mlfusion.conformal.quantile import fewest_scores
 from mlfusion.conformal.residuals import (
     Band,
     Pool,
@@ -27,6 +27,7 @@ from mlfusion.conformal.wrapper import Readings, Wrapper, as_scale, fit_and_hold
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.frame import Frame, places
 from mlfusion.core.errors import InputError
+from mlfusion.core.settings import check_level
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -4,25 +4,16 @@ from __future__ import annotations
 
 import math
 import warnings
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.errors import CalibrationWarning, InputError
-from mlfusion.core.settings import synonym
+from mlfusion.core.settings import check_level, synonym
 
 # Nine weights of 0.1 must reach 0.9, whatever the round-off.
 SLACK = 1 - 1e-10
-
-
-def check_level(level: float) -> None:
-    """Refuse a confidence level that is not strictly between 0 and 1."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(
-            f"The confidence level is {level!r}. Give a share between 0 and 1, such as 0.9."
-        )
 
 
 def _either_level(confidence_level: float | None, level: float | None) -> float:

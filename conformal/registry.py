@@ -6,23 +6,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from mlfusion.conformal.base import AdaptiveCalibrator, GlobalCalibrator
-from mlfusion.conformal.local import (
-    LocalCalibrator,
-    RollingCalibrator,
-    SensorCalibrator,
-    SpaceTimeCalibrator,
-)
+from mlfusion.conformal import base, local
 from mlfusion.conformal.mapie_methods import METHODS, MapieCalibrator
 from mlfusion.core.errors import InputError
 
 CALIBRATORS: dict[str, Callable[..., Any]] = {
-    "global": GlobalCalibrator,
-    "local": LocalCalibrator,
-    "rolling": RollingCalibrator,
-    "sensor": SensorCalibrator,
-    "stlscp": SpaceTimeCalibrator,
-    "adaptive": AdaptiveCalibrator,
+    "global": base.GlobalCalibrator,
+    "local": local.LocalCalibrator,
+    "rolling": local.RollingCalibrator,
+    "sensor": local.SensorCalibrator,
+    "stlscp": local.SpaceTimeCalibrator,
+    "adaptive": base.AdaptiveCalibrator,
     **{f"mapie-{method}": partial(MapieCalibrator, method=method) for method in METHODS},
 }
 

@@ -1,4 +1,4 @@
-"""Held-out errors with their places and steps, and how much each one counts."""
+"""Held-out errors with their places and steps, and how much each one, or each sensor, counts."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import stdtrit
 
 from mlfusion.conformal.quantile import equal_shares, fewest_scores, weighted_quantile
-from mlfusion.conformal.sensors import SensorScores
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.sites import number_sites
 from mlfusion.core.errors import CalibrationWarning, InputError
@@ -147,3 +147,49 @@ def checked_scale(scale: ArrayLike | None, n_rows: int) -> Floats:
 def on_side(signed: Floats, scale: Floats) -> Floats:
     """Pick the scale below for negative numbers, and the scale above for the rest."""
     return np.where(signed < 0, scale[..., 0], scale[..., 1])
+
+
+@dataclass(frozen=True)
+class SensorScores:
+    """Held-out errors as multiples of their predicted error scale.
+
+    Most of the error at an unmonitored place is a site effect, so a sensor with a thousand
+    readings is still one exchangeable unit, and its scores share a weight of one.
+
+    Attributes
+    ----------
+    scores, weights, widths : ndarray of shape (n,)
+        Each error over the scale on its side, its share of its sensor, and both scales' sum.
+    n_sensors : int
+    """
+
+    scores: Floats
+    weights: Floats
+    widths: Floats
+    n_sensors: int
+
+    @classmethod
+    def of(cls, error: Floats, scale: Floats, group: Integers) -> SensorScores:
+        """Score errors of shape (n,) against scales below and above, of shape (n, 2)."""
+        scores = abs(error) / on_side(error, scale)
+        return cls(scores, equal_shares(group), scale.sum(axis=1), len(np.unique(group)))
+
+    def suffices(self, level: float) -> bool:
+        """Say whether there are enough sensors to calibrate an interval at this level."""
+        return self.n_sensors >= fewest_scores(level)
+
+    def multiplier(self, level: float, guarantee: bool = False) -> float:
+        """Return the multiple of the error scale that covers `level` of a new sensor's readings.
+
+        With `guarantee`, the new sensor's own weight is placed at infinity, which is the
+        finite-sample correction of Lee, Barber and Willett (2023).
+        """
+        own_weight = float(guarantee and self.suffices(level))
+        plain = weighted_quantile(self.scores, level, self.weights, own_weight=own_weight)
+        # Many dry days are easy to cover, and must not pay for misses on the few wet ones.
+        wide = weighted_quantile(self.scores, level, self.weights * self.widths / self.widths.max())
+        if self.suffices(level):
+            return max(plain, wide)
+        # Too few sensors to rank: assume normal errors, with one degree of freedom a sensor.
+        size = np.sqrt(np.average(self.scores**2, weights=self.weights))
+        return max(plain, wide, float(size * stdtrit(self.n_sensors, (1 + level) / 2)))

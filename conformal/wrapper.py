@@ -18,17 +18,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.distribution import LADDER, Atoms, Distribution
 from mlfusion.conformal.protocol import Model, Tabulating, is_model
-from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import MapColumns, Question, Questions, unasked_levels
 from mlfusion.conformal.residuals import Scheme
 from mlfusion.core.arrays import Floats, Integers, Times
-from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.data.frame import Frame, places
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.splitters import assign_folds
 from mlfusion.core.errors import InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.runtime.progress import track
-from mlfusion.core.settings import checked_bounds
+from mlfusion.core.settings import check_level, checked_bounds
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,7 +7,7 @@ DataFrame. `fit_transform` leaves each row's own sensor out of every field, so i
 
 from mlfusion.features.encoders import Calendar, Categories
 from mlfusion.features.fields import KNNField, KrigedField, Lags
-from mlfusion.features.gaps import GapFiller
 from mlfusion.features.grids import GridCells
+from mlfusion.features.history import GapFiller
 
 __all__ = ["Calendar", "Categories", "GapFiller", "GridCells", "KNNField", "KrigedField", "Lags"]

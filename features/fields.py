@@ -15,7 +15,7 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.settings import as_names
 from mlfusion.features.base import Columns, FeatureBuilder
-from mlfusion.features.gaps import carry_forward, count_steps
+from mlfusion.features.history import carry_forward, count_steps
 from mlfusion.geostat.covariance.pooled import fit_pooled
 from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.kriging.stepwise import krige_steps

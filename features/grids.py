@@ -13,9 +13,8 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid, Located
 from mlfusion.features.base import Columns, FeatureBuilder
-from mlfusion.features.gaps import count_steps
-from mlfusion.io.rasters.reader import covering, open_grids
-from mlfusion.io.rasters.windows import Window
+from mlfusion.features.history import count_steps
+from mlfusion.io.rasters.reader import Window, covering, open_grids
 
 _PATCH = ("_sw", "_s", "_se", "_w", "", "_e", "_nw", "_n", "_ne")
 _SUFFIXES = {"cell": ("",), "linear": ("",), "patch": _PATCH}

@@ -15,8 +15,13 @@ from matplotlib.figure import Figure
 
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.vecchia.likelihood import Likelihood, last_entries
-from mlfusion.geostat.vecchia.measurements import Measurements, PairCovariances
-from mlfusion.geostat.vecchia.mixture import RANGE, SMOOTHNESS, Mixture
+from mlfusion.geostat.vecchia.mixture import (
+    RANGE,
+    SMOOTHNESS,
+    Measurements,
+    Mixture,
+    PairCovariances,
+)
 from mlfusion.geostat.vecchia.ordering import ORDERINGS, RULES, rank_observations
 from mlfusion.report import save_figure
 

@@ -19,8 +19,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mlfusion.boosting.encoding import TableEncoding, per_row
 from mlfusion.boosting.forest import forest_of
 from mlfusion.boosting.graph import number_steps
-from mlfusion.boosting.objective import LaplacianObjective, StepSampler, loss_graph
-from mlfusion.boosting.pixels import Pixels, PixelTerm, as_products
+from mlfusion.boosting.objective import (
+    LaplacianObjective,
+    Pixels,
+    PixelTerm,
+    StepSampler,
+    as_products,
+    loss_graph,
+)
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import InputError
 from mlfusion.core.settings import check_count, check_non_negative

@@ -21,8 +21,7 @@ from mlfusion.core.raster.grid import Grid
 from mlfusion.core.time.steps import TimeAxis
 from mlfusion.core.time.timestamps import parse_zone, read_clocks, to_utc
 from mlfusion.io.rasters.formats import matching_files, split_source
-from mlfusion.io.rasters.reader import open_grids
-from mlfusion.io.rasters.windows import Window
+from mlfusion.io.rasters.reader import Window, open_grids
 from mlfusion.io.tables.headers import without_units
 from mlfusion.io.tables.reader import read_sensors
 from mlfusion.validation.inspection.network import Network

@@ -18,9 +18,9 @@ from mlfusion.cli.options import Target
 from mlfusion.core.errors import InputError
 from mlfusion.core.time.periods import check_size, select_steps
 from mlfusion.core.time.steps import FIRST_YEAR, LAST_YEAR
-from mlfusion.io.maps.geotiff import check_geotiff
 from mlfusion.io.maps.lattice import map_template
 from mlfusion.io.maps.tiling import TiledMap
+from mlfusion.io.maps.writer import check_geotiff
 from mlfusion.io.polygons import read_polygons
 from mlfusion.io.rasters.formats import GRID_SUFFIXES
 from mlfusion.io.tables.reader import read_places

@@ -24,6 +24,14 @@ def check_non_negative(name: str, value: Any) -> None:
         raise InputError(f"{name} must be a finite number from 0 up, got {value!r}.")
 
 
+def check_level(level: float) -> None:
+    """Refuse a confidence level that is not strictly between 0 and 1."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(
+            f"The confidence level is {level!r}. Give a share between 0 and 1, such as 0.9."
+        )
+
+
 def as_names(names: str | Iterable[str] | None) -> list[str]:
     """Return a setting that is one name, several or None as a list."""
     return [names] if isinstance(names, str) else list(() if names is None else names)

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats
 from mlfusion.core.raster.labelled import with_crs
-from mlfusion.datasets.landscape import smooth_field
+from mlfusion.datasets.catchment import smooth_field
 
 _CELL, _FIELD, _START = 30.0, 12, pd.Timestamp("2022-04-01")
 # Of forest, grass, an early crop and a late one: the floor, the rise, its peak and its width.

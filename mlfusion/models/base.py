@@ -16,10 +16,8 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.distribution import LADDER, Distribution, gathered
-from mlfusion.conformal.quantile import check_level
+from mlfusion.conformal.distribution import ANCHOR, LADDER, Distribution, Hurdle, Shape, gathered
 from mlfusion.conformal.questions import Question, unasked_levels
-from mlfusion.conformal.shapes import ANCHOR, Hurdle, Shape
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.crs import Projection
 from mlfusion.core.data.frame import CheckedTable, Frame
@@ -27,7 +25,7 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.runtime.parallel import run_threads
-from mlfusion.core.settings import checked_bounds
+from mlfusion.core.settings import check_level, checked_bounds
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.cross_fit import HeldOut, hold_out
 from mlfusion.models.mapping.methods import Maps

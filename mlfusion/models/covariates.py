@@ -16,8 +16,7 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.settings import as_names
 from mlfusion.features.grids import GridCells, check_overlap
-from mlfusion.io.rasters.reader import covering, open_grids
-from mlfusion.io.rasters.windows import Window
+from mlfusion.io.rasters.reader import Window, covering, open_grids
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from scipy.stats import wasserstein_distance
 
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.data.folds import assign_folds, predict_folds
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.splitters import assign_folds, predict_folds
 from mlfusion.core.errors import InputError
 
 _FOLDS = 5

@@ -17,8 +17,7 @@ from mlfusion.core.data.sites import number_sites
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.time.steps import TimeAxis, snap_to_midnight
-from mlfusion.io.rasters.reader import covering, open_grids
-from mlfusion.io.rasters.windows import Window
+from mlfusion.io.rasters.reader import Window, covering, open_grids
 
 _NEAR = 50_000  # metres; a newer network may lie this far from a smaller one
 

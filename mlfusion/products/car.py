@@ -13,13 +13,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats, Integers, Mask, Times
 from mlfusion.core.data.crs import parse_crs
 from mlfusion.core.data.frame import coordinates
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid, Located
-from mlfusion.core.settings import check_count, synonym
+from mlfusion.core.settings import check_count, check_level, synonym
 from mlfusion.core.time.timestamps import parse_times
 from mlfusion.geostat.car.model import Model, Scene
 from mlfusion.geostat.car.sampler import Posterior

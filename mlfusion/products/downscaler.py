@@ -14,13 +14,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats, Integers, Times
 from mlfusion.core.data.crs import Projection
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid, Located
 from mlfusion.core.runtime.parallel import run_threads
-from mlfusion.core.settings import check_count
+from mlfusion.core.settings import check_count, check_level
 from mlfusion.geostat.downscaling.fitting import (
     MOST_SITES,
     DownscalingSettings,

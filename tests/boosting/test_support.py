@@ -6,8 +6,13 @@ import pytest
 
 from mlfusion import InputError
 from mlfusion.boosting import LaplacianXGBRegressor, Pixels, neighbour_graph
-from mlfusion.boosting.objective import LaplacianObjective, loss_graph, space_edges, time_edges
-from mlfusion.boosting.pixels import PixelTerm
+from mlfusion.boosting.objective import (
+    LaplacianObjective,
+    PixelTerm,
+    loss_graph,
+    space_edges,
+    time_edges,
+)
 
 
 def scene(n_steps=12, per_side=8, noise=0.0):

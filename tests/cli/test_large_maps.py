@@ -11,7 +11,6 @@ from mlfusion import load, read_grid, save, write_grid
 from mlfusion.core.raster.labelled import with_crs
 from mlfusion.core.time import periods
 from mlfusion.io.maps import lattice, tiling
-from mlfusion.io.rasters import cells as raster_cells
 from mlfusion.models import IDWRegressor
 from mlfusion.models.mapping import plan as mapping
 
@@ -144,7 +143,7 @@ def test_a_large_raster_to_copy_is_scanned_in_blocks(monkeypatch, model, tmp_pat
     series["prediction"][1:, 30:] = np.nan
     write_grid(series, path := tmp_path / f"series.{suffix}")
     whole = lattice._copied(path, model.frame_.projection, None)
-    monkeypatch.setattr(raster_cells, "BLOCK_VALUES", 200)
+    monkeypatch.setattr(lattice, "BLOCK_VALUES", 200)
     monkeypatch.delattr(lattice, "open_grids")
     scanned = lattice._copied(path, model.frame_.projection, None)
     np.testing.assert_equal(vars(scanned), vars(whole))

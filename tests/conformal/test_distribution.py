@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import gamma, norm
 
-from mlfusion.conformal.distribution import LADDER, Distribution
-from mlfusion.conformal.shapes import Hurdle, Shape
+from mlfusion.conformal.distribution import LADDER, Distribution, Hurdle, Shape
 from mlfusion.core.scores import CRPS_SHARES, crps
 
 OPEN = (-np.inf, np.inf)

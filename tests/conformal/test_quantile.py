@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mlfusion import CalibrationWarning, InputError
 from mlfusion.conformal import conformal_quantile, weighted_quantile
-from mlfusion.conformal.sensors import SensorScores
+from mlfusion.conformal.residuals import SensorScores
 from mlfusion.models.fusion.error_scale import fit_quantiles
 
 

@@ -3,8 +3,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from mlfusion import FusionRegressor
-from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.splitters import assign_folds
 from mlfusion.models import IDWRegressor
 from mlfusion.models.applicability import AreaOfApplicability
 from mlfusion.models.cross_fit import matched_folds

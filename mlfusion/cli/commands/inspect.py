@@ -18,8 +18,7 @@ def inspect(sensors: Sensors, inputs: Inputs, out: Page = Path("inspect.html")) 
         from mlfusion.cli.inputs import checked_bounds, load_sensors, rows_to_drop
         from mlfusion.cli.outputs import refuse_overwriting
         from mlfusion.io.atomic import atomic_path, check_destination
-        from mlfusion.io.rasters.reader import open_grids
-        from mlfusion.io.rasters.windows import Window
+        from mlfusion.io.rasters.reader import Window, open_grids
         from mlfusion.report import words
         from mlfusion.validation.inspection.network import Network
         from mlfusion.validation.inspection.quality import checked_kinds, flag_readings

@@ -135,6 +135,18 @@ class CheckedTable(pd.DataFrame):
         return None
 
 
+def checked_readings(
+    readings: pd.DataFrame, crs: Any, checked: tuple[Frame, Rows] | None = None
+) -> tuple[Frame, Rows]:
+    """Check a table with a column ``value``, unless its frame and rows are `checked`."""
+    if not isinstance(readings, pd.DataFrame) or "value" not in readings:
+        raise InputError("The readings must be a DataFrame with columns x, y and value.")
+    frame, rows = checked or Frame.fit(readings.drop(columns="value"), readings["value"], crs)
+    if np.isnan(rows.value).all():
+        raise InputError("There is no reading: every value is missing. Give some.")
+    return frame, rows
+
+
 def coordinates(X: pd.DataFrame) -> Floats:
     """Return the columns ``x`` and ``y`` of a table, checked, with shape (n, 2)."""
     if not isinstance(X, pd.DataFrame):

@@ -1,4 +1,4 @@
-"""Cross-validation splitters that hold out whole sensors, areas or the future.
+"""Folds of whole sensors, and splitters that hold out sensors, areas or the future.
 
 They read the places and times from `X`, so they need no ``groups``. Probes at one site, and all
 the sites of a sensor that was moved, form one sensor group, which is never divided.
@@ -6,7 +6,7 @@ the sites of a sensor that was moved, form one sensor group, which is never divi
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
 from numbers import Real
@@ -18,16 +18,35 @@ from scipy.spatial import KDTree
 from sklearn.model_selection import BaseCrossValidator
 
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.data.frame import Frame, coordinates, places
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
+from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.core.settings import check_count
 from mlfusion.core.time.steps import TimeAxis
 from mlfusion.core.time.timestamps import parse_times
 
 Split = tuple[Integers, Integers]
 Span = int | str | timedelta
+
+
+def assign_folds(group: Integers, n_folds: int, seed: int) -> Integers:
+    """Give each row the fold of its sensor group, at random; at most one fold for each group."""
+    groups, position = np.unique(group, return_inverse=True)
+    return (np.random.default_rng(seed).permutation(len(groups)) % n_folds)[position]
+
+
+def predict_folds(
+    predict: Callable[[Mask], Sequence[np.ndarray]],
+    fold: Integers,
+    n_jobs: int | None,
+    description: str,
+) -> list[np.ndarray]:
+    """Call `predict` with the mask of each fold's rows, and join its columns in the rows' order."""
+    masks = [fold == number for number in np.unique(fold)]
+    back = np.argsort(np.argsort(fold, kind="stable"))
+    parts = run_threads(predict, masks, n_jobs, description)
+    return [np.concatenate(pieces)[back] for pieces in zip(*parts, strict=True)]
 
 
 class _Splitter(BaseCrossValidator):

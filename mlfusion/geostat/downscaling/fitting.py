@@ -15,7 +15,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.data.folds import assign_folds
+from mlfusion.core.data.splitters import assign_folds
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.progress import track
 from mlfusion.core.settings import check_count

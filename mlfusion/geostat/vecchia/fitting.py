@@ -16,8 +16,7 @@ from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.runtime.progress import track
 from mlfusion.geostat.mcmc import Draw
 from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood, Predictor
-from mlfusion.geostat.vecchia.measurements import Measurements
-from mlfusion.geostat.vecchia.mixture import Family, Mixture, Prior, grown
+from mlfusion.geostat.vecchia.mixture import Family, Measurements, Mixture, Prior, grown
 from mlfusion.geostat.vecchia.ordering import rank_observations
 
 MOST_COMPONENTS = 4

@@ -18,8 +18,13 @@ from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.core.runtime.progress import reporting
 from mlfusion.geostat.covariance.kernels import compiled
-from mlfusion.geostat.vecchia.measurements import LEAST_NOISE, TRUTH, Measurements, PairCovariances
-from mlfusion.geostat.vecchia.mixture import Mixture
+from mlfusion.geostat.vecchia.mixture import (
+    LEAST_NOISE,
+    TRUTH,
+    Measurements,
+    Mixture,
+    PairCovariances,
+)
 from mlfusion.geostat.vecchia.ordering import Tree, rank_observations
 
 # Pairs in one block, counted with their repeats.

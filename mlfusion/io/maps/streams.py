@@ -28,9 +28,8 @@ from mlfusion.core.provenance import digest_arrays
 from mlfusion.core.runtime.cluster import spread
 from mlfusion.core.runtime.progress import track
 from mlfusion.io.atomic import atomic_path, move_folder, write_errors
-from mlfusion.io.maps.geotiff import open_geotiff
 from mlfusion.io.maps.tiling import Preview, Shape, Thinning, Tile, TiledMap, Values, tiles_of
-from mlfusion.io.maps.writer import as_cf, open_netcdf, prepared
+from mlfusion.io.maps.writer import as_cf, open_geotiff, open_netcdf, prepared
 from mlfusion.io.rasters.formats import NETCDF_SUFFIXES
 
 _RECORD = "unfinished.json"

@@ -11,15 +11,19 @@ import pandas as pd
 from mlfusion.core.data.frame import RESERVED
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.io.tables import headers
-from mlfusion.io.tables.cells import (
+from mlfusion.io.tables.headers import is_depth, listed, plain_name
+from mlfusion.io.tables.sheet import (
+    Conventions,
+    Notes,
     NumberReader,
+    Sheet,
     as_labels,
     as_text,
     cell_name,
+    check_shape,
+    counted,
     without_fill_values,
 )
-from mlfusion.io.tables.headers import is_depth, listed, plain_name
-from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, check_shape, counted
 from mlfusion.io.tables.times import looks_like_date, time_columns
 
 Roles = dict[str, list[str]]

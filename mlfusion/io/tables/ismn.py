@@ -14,11 +14,10 @@ import pandas as pd
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.runtime.progress import track
 from mlfusion.core.time.steps import check_years
-from mlfusion.io.tables.cells import without_fill_values
 from mlfusion.io.tables.columns import choose_depths, layer_name
 from mlfusion.io.tables.headers import listed
 from mlfusion.io.tables.sensor_files import Record
-from mlfusion.io.tables.sheet import Notes, check_bytes, counted
+from mlfusion.io.tables.sheet import Notes, check_bytes, counted, without_fill_values
 
 _USUAL_FLAGS = ("G", "U")  # Good, and not checked.
 _UNITS = {"soil_moisture": "m3 m-3"}

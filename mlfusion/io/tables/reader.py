@@ -10,7 +10,6 @@ import pandas as pd
 from mlfusion.core.errors import InputError
 from mlfusion.core.time.timestamps import DATE_ORDERS
 from mlfusion.io.tables import headers
-from mlfusion.io.tables.cells import as_labels
 from mlfusion.io.tables.columns import (
     at_depth,
     check_places,
@@ -21,7 +20,7 @@ from mlfusion.io.tables.columns import (
 from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
 from mlfusion.io.tables.sensor_files import Record, Stations, joined, read_record
-from mlfusion.io.tables.sheet import Conventions, Notes, check_shape, counted
+from mlfusion.io.tables.sheet import Conventions, Notes, as_labels, check_shape, counted
 from mlfusion.io.tables.steps import REPEATS, Stepping, without_repeats
 from mlfusion.io.tables.times import read_time, refuse_unnamed_time, warn_of_stray_times
 

@@ -11,7 +11,6 @@ import pandas as pd
 from mlfusion.core.data.frame import RESERVED
 from mlfusion.core.errors import InputError
 from mlfusion.io.tables import headers
-from mlfusion.io.tables.cells import as_labels, cell_name
 from mlfusion.io.tables.columns import (
     Roles,
     check_places,
@@ -23,7 +22,7 @@ from mlfusion.io.tables.columns import (
     with_one_depth_column,
 )
 from mlfusion.io.tables.formats.opening import read_sheet
-from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, counted
+from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, as_labels, cell_name, counted
 from mlfusion.io.tables.times import holds_dates, read_time, refuse_unnamed_time
 
 _PROCESSING = dict.fromkeys(["", "Smp"], "plain readings") | {"Avg": "averages", "Tot": "totals"}

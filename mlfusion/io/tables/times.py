@@ -18,9 +18,8 @@ from mlfusion.core.time.timestamps import (
     to_local,
     to_utc,
 )
-from mlfusion.io.tables.cells import as_text, cell_name
 from mlfusion.io.tables.headers import find_time, header_units, listed, plain_name
-from mlfusion.io.tables.sheet import Conventions, Notes, counted
+from mlfusion.io.tables.sheet import Conventions, Notes, as_text, cell_name, counted
 
 _ADVICE = "state their order with --date-order dmy, mdy or ymd"
 _CLOCK = r"\d{1,4}|\d\d?(?::\d\d.*|\s*[AaPp][Mm])"

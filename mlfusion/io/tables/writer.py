@@ -12,8 +12,7 @@ import pyarrow as pa
 
 from mlfusion.core.errors import InputError
 from mlfusion.io.atomic import atomic_path, check_destination
-from mlfusion.io.tables.cells import FORMULA_START, NumberReader
-from mlfusion.io.tables.sheet import Conventions, Notes
+from mlfusion.io.tables.sheet import FORMULA_START, Conventions, Notes, NumberReader
 from mlfusion.io.tables.times import read_time
 
 TABLE_SUFFIXES = (".csv", ".parquet")

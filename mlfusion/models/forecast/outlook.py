@@ -17,8 +17,7 @@ from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
-from mlfusion.features.gaps import carry_forward
-from mlfusion.features.history import history_features, shifted
+from mlfusion.features.history import carry_forward, history_features, shifted
 
 MAX_GAP = 3
 _FEWEST_PAIRS, _MOST_PAIRS = 20, 100_000

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Floats, Mask
-from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.splitters import assign_folds
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.features.base import Columns

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from mlfusion.conformal.quantile import equal_shares
-from mlfusion.conformal.sensors import SensorScores
+from mlfusion.conformal.residuals import SensorScores
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.rows import Rows
 from mlfusion.features.base import Columns

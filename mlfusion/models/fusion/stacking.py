@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.data.folds import predict_folds
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.splitters import predict_folds
 from mlfusion.features.base import Columns
 from mlfusion.models.cross_fit import HeldOut
 from mlfusion.models.fusion.error_scale import ErrorScale, is_too_few

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.frame import checked_readings
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError, NumericalWarning
 from mlfusion.geostat.covariance.fitting import (
@@ -137,8 +137,8 @@ def estimate_variogram(
             "a positive distance in metres."
         )
     frame, rows = checked_readings(readings, crs)
-    covariates = Covariates.resolve(frame, rows, grids, known)
-    rows = covariates.attach(rows)
+    covariates = Covariates.resolve(frame, rows.labelled, grids, known)
+    rows = covariates.attach(rows.labelled)
     record = Drift(rows, [n for n in covariates.known if n != error]).record(rows, error)
     centred = record.columns - record.columns.mean(axis=0)
     values, design = centred[:, 0], centred[:, 1:]
@@ -150,16 +150,6 @@ def estimate_variogram(
             "lags, or a greater cutoff in metres."
         )
     return Variogram(table, readings.attrs.get("units"), record)
-
-
-def checked_readings(readings: pd.DataFrame, crs: Any) -> tuple[Frame, Rows]:
-    """Check a table with a column ``value``, and return its frame and its rows with a reading."""
-    if not isinstance(readings, pd.DataFrame) or "value" not in readings:
-        raise InputError("The readings must be a DataFrame with columns x, y and value.")
-    frame, rows = Frame.fit(readings.drop(columns="value"), readings["value"], crs)
-    if np.isnan(rows.value).all():
-        raise InputError("There is no reading: every value is missing. Give some.")
-    return frame, rows.labelled
 
 
 def _in_steps(lags: Sequence[int | str], rows: Rows) -> list[int]:

@@ -14,11 +14,10 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError, NumericalWarning
-from mlfusion.core.settings import check_count
+from mlfusion.core.settings import check_count, check_level
 from mlfusion.geostat.latent.hyperparameters import choose_windows, fit_laplace
 from mlfusion.geostat.latent.kalman import KalmanSolver
 from mlfusion.geostat.latent.precision import SparseSolver

@@ -10,13 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import MapColumns, Questions
 from mlfusion.core.arrays import Times
 from mlfusion.core.data.frame import Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 from mlfusion.core.provenance import describe_inputs, describe_model
+from mlfusion.core.settings import check_level
 from mlfusion.core.time.periods import select_steps, whole_record
 from mlfusion.io.maps.lattice import lattice_around
 from mlfusion.io.maps.tiling import TiledMap

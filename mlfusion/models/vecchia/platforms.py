@@ -16,7 +16,7 @@ from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.settings import as_names
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.scaling import Scale
-from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements
+from mlfusion.geostat.vecchia.mixture import TRUTH, Measurements
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.observations.sources import (
     FixedEffects,

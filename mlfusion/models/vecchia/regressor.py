@@ -17,14 +17,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 from threadpoolctl import threadpool_limits
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.panel import MOST_SITES
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.sites import same_sites
 from mlfusion.core.errors import InputError, NumericalWarning
 from mlfusion.core.raster.grid import Grid
-from mlfusion.core.settings import as_names, check_count
+from mlfusion.core.settings import as_names, check_count, check_level
 from mlfusion.geostat.mcmc import Chains, check_lengths, run_chains, warn_unless_converged
 from mlfusion.geostat.observation import Footprints
 from mlfusion.geostat.vecchia.fitting import (
@@ -36,7 +35,7 @@ from mlfusion.geostat.vecchia.fitting import (
     metropolis,
 )
 from mlfusion.geostat.vecchia.likelihood import Estimate, Likelihood, Predictor
-from mlfusion.geostat.vecchia.measurements import Measurements
+from mlfusion.geostat.vecchia.mixture import Measurements
 from mlfusion.geostat.vecchia.ordering import ORDERINGS
 from mlfusion.io.maps.lattice import Lattice, lattice_around
 from mlfusion.models.applicability import has_enough_sensors

@@ -13,10 +13,10 @@ import xarray as xr
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.runtime.progress import track
+from mlfusion.core.settings import check_level
 from mlfusion.io.rasters.reader import GridSources
 from mlfusion.products.temporal.base import ImageBlender, Series, Window
 from mlfusion.products.temporal.kalman import FEWEST_STEPS, Smoother, fit_drift, fit_walk

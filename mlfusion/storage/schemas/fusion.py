@@ -13,7 +13,7 @@ from typing import Any
 from mlfusion import models
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.models import applicability, cross_fit, neighbourhood
-from mlfusion.models.forecast import outlook, run, unmonitored
+from mlfusion.models.forecast import forecaster, outlook, unmonitored
 from mlfusion.models.fusion import calibration, design, error_scale, learner, members, stacking
 from mlfusion.models.fusion.members import trend
 
@@ -39,7 +39,7 @@ _RECORDS: dict[str, type] = {
     "calibration": calibration.Calibration,
     "held out": cross_fit.HeldOut,
     "area": applicability.AreaOfApplicability,
-    "forecast run": run.Run,
+    "forecast run": forecaster.Run,
     "forecast recipe": outlook.Recipe,
     "lead forecast": outlook.LeadForecast,
     "forecast map": unmonitored.ForecastMap,

@@ -10,7 +10,7 @@ from mlfusion.geostat.downscaling.series import Basis, Curves
 from mlfusion.geostat.kriging import dense as dense_kriging
 from mlfusion.geostat.kriging import local as local_kriging
 from mlfusion.geostat.latent import hyperparameters, kalman, precision, spaces, system
-from mlfusion.geostat.vecchia import fitting, likelihood, measurements, mixture
+from mlfusion.geostat.vecchia import fitting, likelihood, mixture
 from mlfusion.models import applicability as support
 from mlfusion.models.kriging.regressor import Drift
 from mlfusion.models.latent import layout
@@ -59,7 +59,7 @@ CLASSES: dict[str, type] = {
     # Mixtures seen by several platforms
     "platform": platforms.Platform,
     "view": platforms.View,
-    "measurements": measurements.Measurements,
+    "measurements": mixture.Measurements,
     "mixture": mixture.Mixture,
     "mixture prior": mixture.Prior,
     "mixture estimate": likelihood.Estimate,

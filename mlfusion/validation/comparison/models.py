@@ -17,7 +17,6 @@ from scipy.spatial import KDTree
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.questions import Questions
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.frame import Frame
@@ -27,9 +26,8 @@ from mlfusion.core.errors import CalibrationWarning, InputError
 from mlfusion.core.runtime.cluster import spread
 from mlfusion.core.runtime.progress import reporting, track
 from mlfusion.core.scores import CRPS_SHARES, covered, crps, interval_score, measure
-from mlfusion.core.settings import as_names
-from mlfusion.io.rasters.reader import open_grids
-from mlfusion.io.rasters.windows import Window
+from mlfusion.core.settings import as_names, check_level
+from mlfusion.io.rasters.reader import Window, open_grids
 from mlfusion.models.base import PointModel
 from mlfusion.models.fusion.base import BoostedModel, StackedModel
 from mlfusion.models.observations.sources import observed_variables

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.data.frame import Frame
+from mlfusion.core.data.frame import Frame, checked_readings
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import InputError
 
@@ -51,11 +51,7 @@ class Network:
         checked: tuple[Frame, Rows] | None = None,
     ) -> Network:
         """Check a table, unless it is `checked`. With `every_step`, empty steps get a line too."""
-        if not isinstance(readings, pd.DataFrame) or "value" not in readings:
-            raise InputError("The readings must be a DataFrame with columns x, y and value.")
-        frame, rows = checked or Frame.fit(readings.drop(columns="value"), readings["value"], crs)
-        if np.isnan(rows.value).all():
-            raise InputError("There is no reading: every value is missing. Give some.")
+        frame, rows = checked_readings(readings, crs, checked)
         names = readings.get("sensor", pd.Series(None, readings.index, object)).to_numpy(object)
         if (unnamed := pd.isna(names)).any():
             names = np.where(unnamed, np.char.add("site ", (rows.site + 1).astype(str)), names)

@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.core.data.splitters import RollingOrigin
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.cluster import remote
 from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.core.runtime.progress import reporting, track
-from mlfusion.core.settings import check_count
+from mlfusion.core.settings import check_count, check_level
 from mlfusion.validation.tuning.sample import (
     QUICK_FOLDS,
     Sample,

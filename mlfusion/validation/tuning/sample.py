@@ -14,15 +14,14 @@ from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.data.frame import Frame
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.splitters import assign_folds
 from mlfusion.core.errors import InputError
 from mlfusion.core.scores import interval_score, measure
 from mlfusion.core.settings import check_count, synonym
 from mlfusion.io.atomic import atomic_path
-from mlfusion.io.rasters.reader import open_grids
-from mlfusion.io.rasters.windows import Window
+from mlfusion.io.rasters.reader import Window, open_grids
 from mlfusion.io.tables.writer import write_table
 from mlfusion.models.registry import MODELS
 from mlfusion.validation.comparison.scores import FEWEST_SENSORS, SensorBootstrap

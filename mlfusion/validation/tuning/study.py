@@ -29,8 +29,8 @@ from scipy.spatial.distance import cdist
 from mlfusion.conformal.registry import make_calibrator
 from mlfusion.conformal.wrapper import as_scale
 from mlfusion.core.arrays import Floats
-from mlfusion.core.data.folds import assign_folds
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.splitters import assign_folds
 from mlfusion.core.errors import InputError
 from mlfusion.core.runtime.cluster import remote
 from mlfusion.core.runtime.parallel import run_threads

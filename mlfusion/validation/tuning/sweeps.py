@@ -12,12 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.data.crs import parse_crs
 from mlfusion.core.errors import InputError
 from mlfusion.core.provenance import digest_grid, digest_rows
-from mlfusion.core.settings import as_names, check_count
+from mlfusion.core.settings import as_names, check_count, check_level
 from mlfusion.validation.tuning.sample import (
     Sample,
     count_jobs,

@@ -12,20 +12,18 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from mlfusion.conformal.quantile import check_level
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.frame import checked_readings
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.raster.labelled import with_crs
-from mlfusion.core.settings import check_count
+from mlfusion.core.settings import check_count, check_level
 from mlfusion.features.grids import check_overlap
 from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 from mlfusion.io.polygons import read_polygons
-from mlfusion.io.rasters.reader import open_grids
-from mlfusion.io.rasters.windows import Window
+from mlfusion.io.rasters.reader import Window, open_grids
 from mlfusion.models.kriging.regressor import KrigingRegressor, krige_blocks, resolve_nodes
-from mlfusion.models.kriging.variogram import checked_readings
 from mlfusion.validation.upscaling.blocks import Pixels, Polygons, Windows, choose_windows
 
 _MOST_VALUES = 20_000_000
@@ -123,6 +121,7 @@ def upscale(
     if nodes is not None and not (isinstance(nodes, Integral) and 2 <= nodes <= 60):
         raise InputError(f"nodes is {nodes!r}. Give the number along one side, from 2 to 60.")
     frame, rows = checked_readings(readings, settings.get("crs"))
+    rows = rows.labelled
     product = None if like is None else _open_product(like, rows)
     settings["grids"] = open_grids(settings.get("grids"), Window.of(rows))
     model = _build_variant(variant, product, settings)

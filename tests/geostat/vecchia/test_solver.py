@@ -15,8 +15,7 @@ from mlfusion.geostat.vecchia.likelihood import (
     Predictor,
     last_entries,
 )
-from mlfusion.geostat.vecchia.measurements import TRUTH, Measurements, PairCovariances
-from mlfusion.geostat.vecchia.mixture import Family, Mixture
+from mlfusion.geostat.vecchia.mixture import TRUTH, Family, Measurements, Mixture, PairCovariances
 from mlfusion.geostat.vecchia.ordering import ORDERINGS, Tree, rank_observations
 from mlfusion.models import Covariance
 

@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mlfusion import InputError, read_grid, write_grid
 from mlfusion.core.raster.labelled import with_crs
 from mlfusion.io.rasters import reader as grid_reading
-from mlfusion.io.rasters.reader import covering, open_grids
-from mlfusion.io.rasters.windows import Window
+from mlfusion.io.rasters.reader import Window, covering, open_grids
 from mlfusion.models import KrigingRegressor
 
 

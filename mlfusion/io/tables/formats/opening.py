@@ -18,10 +18,9 @@ import pandas as pd
 import pyarrow as pa
 
 from mlfusion.core.errors import InputError
-from mlfusion.io.tables.cells import as_text
 from mlfusion.io.tables.formats.delimited import read_delimited
 from mlfusion.io.tables.headers import header_score, listed
-from mlfusion.io.tables.sheet import Sheet, check_bytes, check_shape
+from mlfusion.io.tables.sheet import Sheet, as_text, check_bytes, check_shape
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected spreadsheet",
