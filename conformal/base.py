@@ -1,7 +1,5 @@
 """The calibrators that give all places one quantile: split and adaptive conformal prediction."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real

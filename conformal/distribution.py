@@ -1,9 +1,8 @@
 """The distribution of a new reading, with atoms at the bounds, shaped by held-out errors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -57,7 +56,7 @@ class Distribution:
         ends: Sequence[Sequence[Floats]],
         bounds: tuple[float, float],
         atoms: Floats | None = None,
-    ) -> Distribution:
+    ) -> Self:
         """Read the lower and upper ends at each level of `LADDER` as equal tails."""
         outer = ndtri(0.5 + np.array(LADDER) / 2)
         sides = []
@@ -132,7 +131,7 @@ class Atoms:
     shares: Floats
 
     @classmethod
-    def fit(cls, prediction: Floats, value: Floats, bounds: tuple[float, float]) -> Atoms | None:
+    def fit(cls, prediction: Floats, value: Floats, bounds: tuple[float, float]) -> Self | None:
         """Learn from held-out predictions, or return None if neither bound has an atom."""
         if not (sides := gathered(value, bounds)).any():
             return None
@@ -184,7 +183,7 @@ class Shape:
     multiples: Floats
 
     @classmethod
-    def fit(cls, error: Floats, scale: Floats, group: Integers) -> Shape:
+    def fit(cls, error: Floats, scale: Floats, group: Integers) -> Self:
         """Learn from errors of shape (n,), and their scales below and above, of shape (n, 2)."""
         n_sensors = len(np.unique(group))
         prior = stdtrit(max(n_sensors, 3), ndtr(_SCORES))
@@ -235,7 +234,7 @@ class Hurdle:
     @classmethod
     def fit(
         cls, prediction: Floats, scale: Floats, value: Floats, bounds: tuple[float, float]
-    ) -> Hurdle | None:
+    ) -> Self | None:
         """Learn from held-out predictions, or return None without atoms and readings between."""
         atoms, between = Atoms.fit(prediction, value, bounds), ~on_bounds(value, bounds).any(axis=1)
         if atoms is None or not between.any():

@@ -1,7 +1,5 @@
 """Calibrators that weigh errors by their distance in space, in time or in both."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real

@@ -4,8 +4,6 @@ MAPIE fixes the level before it fits, and wants numbers rather than a table. So 
 are fitted here, once, and MAPIE is handed their predictions as columns.
 """
 
-from __future__ import annotations
-
 import logging
 import warnings
 from collections.abc import Iterator, Sequence

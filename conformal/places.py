@@ -5,8 +5,6 @@ kernel times that site's time-weighted distribution. Those are tabulated once, a
 scores, and a place then costs O(sites x log scores).
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The weighted quantile beneath every calibrator."""
 
-from __future__ import annotations
-
 import math
 import warnings
 

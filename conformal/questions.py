@@ -1,7 +1,5 @@
 """The questions that any predictive distribution answers, for models and calibrators alike."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

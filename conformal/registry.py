@@ -1,7 +1,5 @@
 """The calibrators by the names that the command line uses."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

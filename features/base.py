@@ -1,7 +1,5 @@
 """What all feature builders share."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Any, Self
 

@@ -1,7 +1,5 @@
 """Encode times as points on a circle, and text columns as indicators."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Self

@@ -1,7 +1,5 @@
 """Carry what is measured only at the sensors to any place."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace

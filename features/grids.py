@@ -1,7 +1,5 @@
 """Read rasters at the rows' places and times."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """What the past alone says, so that a forecast may use it: values for gaps, and a recent course."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self

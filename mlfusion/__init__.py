@@ -1,7 +1,5 @@
 """Fuse sparse sensors with satellite grids into maps with calibrated intervals."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import TYPE_CHECKING
 

@@ -1,7 +1,5 @@
 """Turn columns of numbers, times and text into the matrix that XGBoost reads."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable
 
 import numpy as np

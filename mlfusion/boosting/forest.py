@@ -4,8 +4,6 @@ Every tree is padded to a complete one of depth four. All fifteen of its tests a
 for every row, without a branch, so that the compiler can treat several rows an instruction.
 """
 
-from __future__ import annotations
-
 import json
 from typing import NamedTuple
 from weakref import WeakKeyDictionary

@@ -1,7 +1,5 @@
 """The sparse graph that joins each row to its nearest neighbours of the same time step."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from numba import njit

@@ -1,7 +1,5 @@
 """Weighted squared error with a graph penalty and coarse pixels, as an XGBoost objective."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

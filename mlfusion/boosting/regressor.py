@@ -1,7 +1,5 @@
 """XGBoost with a graph-Laplacian penalty, as a scikit-learn regressor."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real

@@ -1,7 +1,5 @@
 """Build the estimator that ``--model``, ``--calibrator`` and ``--config`` describe."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Check where a command will write, and write all of it or nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial

@@ -3,8 +3,6 @@
 A request is checked without loading the models, which takes seconds, so a refusal is prompt.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The base of the package's estimators."""
 
-from __future__ import annotations
-
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator, clone

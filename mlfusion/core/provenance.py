@@ -1,7 +1,5 @@
 """Record the version, settings and inputs behind a result, and fingerprint them for a resume."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """Score predictions and intervals against the readings."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

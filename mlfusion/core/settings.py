@@ -1,7 +1,5 @@
 """Check an estimator's settings."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from math import inf, nan
 from numbers import Integral, Real

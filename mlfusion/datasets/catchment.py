@@ -1,7 +1,5 @@
 """A simulated catchment: its terrain and soil moisture, what instruments see, and a map's score."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A simulated growing season, seen by a fine sensor now and then and by a coarse one daily."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

@@ -1,7 +1,5 @@
 """Cholesky factors of banded matrices, in dense blocks so that the work is matrix products."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack

@@ -1,7 +1,5 @@
 """Inverse distance weighting (Shepard 1968) of each time step's readings."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Run Markov chains side by side, and judge whether they have converged."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass

@@ -1,8 +1,6 @@
 """Standardise values and covariates, so that priors and penalties have no units."""
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +14,7 @@ class Scale(NamedTuple):
     spread: Any
 
     @classmethod
-    def of(cls, values: Floats) -> Scale:
+    def of(cls, values: Floats) -> Self:
         """Measure them, ignoring NaN; a constant has spread 0."""
         varies = np.nanmax(values) > np.nanmin(values)
         return cls(float(np.nanmean(values)), float(np.nanstd(values) * varies))

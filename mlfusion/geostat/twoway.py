@@ -1,7 +1,5 @@
 """Split a record with gaps into a level for each step and an effect for each site."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

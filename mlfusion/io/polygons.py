@@ -1,7 +1,5 @@
 """Read named areas from GeoJSON, and say which points lie in them."""
 
-from __future__ import annotations
-
 import json
 import os
 import warnings
@@ -9,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pyproj import CRS
@@ -53,7 +51,7 @@ class Polygon:
         """The area without the holes, in the units of `crs` squared."""
         return sum(_area(outline) - sum(map(_area, holes)) for outline, *holes in self.parts)
 
-    def to_crs(self, crs: CRS | None) -> Polygon:
+    def to_crs(self, crs: CRS | None) -> Self:
         """Return the same area in another CRS. An unknown CRS is taken to be the other."""
         if crs is None or self.crs is None or crs == self.crs:
             return self

@@ -1,7 +1,5 @@
 """Read files of settings."""
 
-from __future__ import annotations
-
 import os
 import tomllib
 from pathlib import Path

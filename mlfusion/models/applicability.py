@@ -1,10 +1,9 @@
 """Where a place is enough like the held-out sensors for their errors to speak for it."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -41,7 +40,7 @@ class AreaOfApplicability:
     @classmethod
     def fit(
         cls, rows: Rows, fold: Integers, known: list[str], predict: Callable[[Rows], Floats]
-    ) -> AreaOfApplicability:
+    ) -> Self:
         """Take the readings, their folds, and a model's covariates at targets and prediction."""
         random = np.random.default_rng(0)
         kept = random.permutation(len(rows))[:_MOST_ROWS]

@@ -1,11 +1,9 @@
 """Resolve which covariates are known at the targets, and attach the grids' values to rows."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -42,9 +40,7 @@ class Covariates:
     levels: dict[str, list[str]]
 
     @classmethod
-    def resolve(
-        cls, frame: Frame, rows: Rows, grids: Any, known: Iterable[str] | None
-    ) -> Covariates:
+    def resolve(cls, frame: Frame, rows: Rows, grids: Any, known: Iterable[str] | None) -> Self:
         """Sort the training table's columns, and check the grids against its rows."""
         window = Window.of(rows)
         opened = {

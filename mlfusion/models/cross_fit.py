@@ -1,7 +1,5 @@
 """Hold a model's sensors out: at random, or in groups as far away as a map's cells are."""
 
-from __future__ import annotations
-
 from copy import copy
 from typing import Any, NamedTuple
 

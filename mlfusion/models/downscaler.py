@@ -1,7 +1,5 @@
 """Downscale a frequent, biased product with the sensors' accurate series."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar

@@ -1,9 +1,7 @@
 """Neighbourhood statistics: what the readings around a place say, without its own sensor."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -41,7 +39,7 @@ class Neighbourhood:
     rounding: float
 
     @classmethod
-    def of(cls, rows: Rows, value: Floats | None = None, rounding: float = 0.5) -> Neighbourhood:
+    def of(cls, rows: Rows, value: Floats | None = None, rounding: float = 0.5) -> Self:
         """Lay out the rows' readings, or another value for each row."""
         panel, value = Panel.of(rows), rows.value if value is None else value
         values = panel.lay_out(rows, value)

@@ -1,7 +1,5 @@
 """Join newer readings and grids to those that a fitted model holds."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace

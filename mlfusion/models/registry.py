@@ -1,7 +1,5 @@
 """The models by the names that the command line uses."""
 
-from __future__ import annotations
-
 from mlfusion.core.errors import InputError
 from mlfusion.models.base import PointModel
 from mlfusion.models.downscaler import DownscalingRegressor

@@ -1,7 +1,5 @@
 """Blend a coarse product, a fine one and a covariate of one date, with a hierarchical CAR model."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """Downscale a frequent, biased raster with an accurate one that has other dates or bands."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self

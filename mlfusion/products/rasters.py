@@ -1,7 +1,5 @@
 """What the blenders share: their rasters' bands, cells and dates, and the map that they return."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Draw a fused map beside the width of its interval."""
 
-from __future__ import annotations
-
 from math import ceil
 
 import numpy as np

@@ -1,10 +1,8 @@
 """Turn a table's coordinates into metres on a plane where distances are true."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pyproj import CRS, Proj, Transformer
@@ -56,7 +54,7 @@ class Projection:
     plane: CRS | None
 
     @classmethod
-    def around(cls, points: Floats, crs: Any) -> Projection:
+    def around(cls, points: Floats, crs: Any) -> Self:
         """Choose a plane: the network's own CRS if that is true to scale, else a local one."""
         if crs is None and _could_be_degrees(points):
             raise InputError(

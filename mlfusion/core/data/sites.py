@@ -1,7 +1,5 @@
 """Find which readings share a place, and which places share a sensor."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

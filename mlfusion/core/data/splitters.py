@@ -4,8 +4,6 @@ They read the places and times from `X`, so they need no ``groups``. Probes at o
 the sites of a sensor that was moved, form one sensor group, which is never divided.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta

@@ -1,7 +1,5 @@
 """Send work to a Dask cluster if a command has joined one, and otherwise do it here."""
 
-from __future__ import annotations
-
 import logging
 import os
 import pickle

@@ -1,7 +1,5 @@
 """Run independent pieces of work on threads, with the same result for any number of them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Let long loops report progress without knowing who listens."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

@@ -1,7 +1,5 @@
 """The time steps that a request means, and the limit on the size of its result."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

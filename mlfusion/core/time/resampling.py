@@ -1,7 +1,5 @@
 """Gather frequent readings into longer steps, such as quarter hours into local days."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from datetime import tzinfo

@@ -1,8 +1,7 @@
 """Number the time steps of a record, so that a gap of nine days is nine steps."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -33,7 +32,7 @@ class TimeAxis:
     unit: str
 
     @classmethod
-    def of(cls, time: Times, site: Integers) -> TimeAxis:
+    def of(cls, time: Times, site: Integers) -> Self:
         """Find the step from the usual wait between two readings at one site."""
         stamps = time.astype("datetime64[ns]").astype(np.int64)
         order = np.lexsort((stamps, site))

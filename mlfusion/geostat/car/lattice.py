@@ -4,8 +4,6 @@ A neighbour beyond the edge is mirrored back, so that the cosine transform diago
 field's precision with eight neighbours as well as with four.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

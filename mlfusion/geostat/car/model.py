@@ -8,10 +8,9 @@ what the coarse product averages. `gap` is each block's coarse value minus its f
 the fitted value's slope in one cell's exponential, and `trust` the coarse precision, 0 if missing.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -79,7 +78,7 @@ class Scene:
         cell: Integers,
         fine: Floats,
         covariate: Floats | None = None,
-    ) -> Scene:
+    ) -> Self:
         """Reduce the data. Each of the three must vary.
 
         Parameters

@@ -5,14 +5,12 @@ it. These moves hold the cells' standardised scores instead, and integrate out t
 and gain. Taken in turn with the Gibbs steps, they are the interweaving of Yu and Meng (2011).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -442,7 +440,7 @@ class Posterior:
         warmup: int,
         seed: int,
         n_jobs: int | None,
-    ) -> Posterior:
+    ) -> Self:
         """Run the chains, thinned to about a thousand draws in all."""
         chains = run_chains(
             partial(sample, model, warmup),

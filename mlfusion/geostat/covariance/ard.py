@@ -1,7 +1,5 @@
 """A covariance under which places agree if they are near each other, alike, or both."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 The variogram is Matheron's (1963), and the likelihood that of Patterson and Thompson (1971).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

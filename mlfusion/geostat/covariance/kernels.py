@@ -4,8 +4,6 @@ Each kernel fills a row at a time in a loop that the compiler can vectorise, and
 interpreter for other threads. Coordinates are in metres: places of shape (n, 2), sites (m, 2).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """One spatial covariance for many steps, each with its own mean and variance, and its fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The stationary covariances that the Gaussian models share: of one lag, and of space and time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From two sensors' series to a posterior: standardise, choose the form, and run the chains."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

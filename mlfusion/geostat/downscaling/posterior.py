@@ -1,8 +1,7 @@
 """Predict the accurate sensor from the sampler's draws, and check the residuals of its values."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ class Scaling:
     spreads: tuple[float, float]
 
     @classmethod
-    def of(cls, data: Data) -> Scaling:
+    def of(cls, data: Data) -> Self:
         """Share one spread, so that a slope of 1 keeps its meaning."""
         y, x = data.accurate.value, data.product.value
         alike = y.std() / _OTHER_UNITS <= x.std() <= y.std() * _OTHER_UNITS
@@ -187,7 +186,7 @@ class ResidualChecks:
     variogram: pd.DataFrame
 
     @classmethod
-    def of(cls, posterior: Posterior, accurate: Series, seed: int) -> ResidualChecks:
+    def of(cls, posterior: Posterior, accurate: Series, seed: int) -> Self:
         """Compare the fitted curves with the values that they were fitted to."""
         site, day, wavelength, value = accurate
         scale, design = posterior.scaling[0], posterior.basis.design(day, wavelength)

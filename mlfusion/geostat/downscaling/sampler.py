@@ -6,13 +6,11 @@ The accurate coefficients c and the product's d alternate in one vector, which k
 precision banded. A banded matrix holds entry (j + k, j) at [j, k].
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -139,7 +137,7 @@ class Space:
     full: bool
 
     @classmethod
-    def over(cls, xy: Floats, decay: float, n_knots: int) -> Space:
+    def over(cls, xy: Floats, decay: float, n_knots: int) -> Self:
         """Spread knots over the sites `xy`; as many as there are sites give the full model."""
         full = n_knots >= len(xy)
         return cls(xy if full else spread_knots(xy, n_knots), decay, full)
@@ -288,7 +286,7 @@ class Sampler:
     correlation: Floats
 
     @classmethod
-    def of(cls, data: Data, basis: Basis, space: Space) -> Sampler:
+    def of(cls, data: Data, basis: Basis, space: Space) -> Self:
         """Reduce the data to sums, so that no iteration touches them again."""
         accurate = Sums.of(data.accurate, basis, len(data.xy), data.bands[0])
         product = Sums.of(data.product, basis, len(data.xy), data.bands[1])

@@ -1,9 +1,8 @@
 """Krige means over areas and windows (Wang, Ge, Heuvelink and Zhou 2015), or size their error."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy import fft, sparse
@@ -215,7 +214,7 @@ class Averaging:
     parts: list[tuple[float, PooledCovariance]]
 
     @classmethod
-    def fit(cls, xy: Floats, values: Floats) -> Averaging:
+    def fit(cls, xy: Floats, values: Floats) -> Self:
         """Fit to values of shape (n_steps, n_sites), with NaN where missing."""
         effects = split_effects(values)
         parts = []

@@ -1,7 +1,5 @@
 """Krige every step with one covariance, whole or in patches, with leave-one-out in closed form."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 

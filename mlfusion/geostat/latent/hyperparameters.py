@@ -4,8 +4,6 @@ The priors penalise complexity: Simpson and others (2017) for a standard deviati
 others (2019) for a range, and Sørbye and Rue (2017) for a persistence.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass

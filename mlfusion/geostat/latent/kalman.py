@@ -5,8 +5,6 @@ score as it goes (Koopman and Shephard 1992). Only every so many steps are kept;
 are computed again when needed, so memory grows with the root of the record's length.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple

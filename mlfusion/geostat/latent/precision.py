@@ -1,7 +1,5 @@
 """The solver that works with sparse precision matrices: for thousands of footprints a step."""
 
-from __future__ import annotations
-
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 

@@ -3,8 +3,6 @@
 The sampler is adaptive, and has the coefficients integrated out.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple

@@ -3,12 +3,10 @@
 The mean's coefficients are profiled out.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -353,7 +351,7 @@ class Predictor:
     n_neighbors: int
 
     @classmethod
-    def of(cls, observed: Measurements, value: Floats, n_neighbors: int) -> Predictor:
+    def of(cls, observed: Measurements, value: Floats, n_neighbors: int) -> Self:
         """Order the observations."""
         pace = observed.pace()
         rank = rank_observations(observed.places(pace), observed.is_point, "separate maxmin")

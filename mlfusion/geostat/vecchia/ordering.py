@@ -1,8 +1,6 @@
 """The order in which observations condition on each other (Guinness 2018; Kathuria 2021)."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numba import njit
@@ -70,7 +68,7 @@ class Tree(NamedTuple):
     box: Floats
 
     @classmethod
-    def of(cls, points: Floats) -> Tree:
+    def of(cls, points: Floats) -> Self:
         """Build the tree of at least one point."""
         depth = int(np.ceil(np.log2(max(len(points) / _LEAF, 1))))
         return cls(*_build(np.ascontiguousarray(points, dtype=float), 2 ** (depth + 1) - 1))

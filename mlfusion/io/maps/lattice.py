@@ -1,7 +1,5 @@
 """The cells of a map: those of a raster that ever have a value, or a lattice around the sensors."""
 
-from __future__ import annotations
-
 import math
 import os
 import threading

@@ -5,8 +5,6 @@ gather in ``NAME.zarr.partial``, each appearing whole. The metadata that make th
 written only once every chunk is there, so until then no reader can open them.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

@@ -1,12 +1,10 @@
 """A map that is computed a tile at a time, and so need never be whole in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, isqrt
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -98,7 +96,7 @@ class TiledMap:
         """The numbers of steps, rows and columns."""
         return shape_of(self.template)
 
-    def assign_attrs(self, attrs: dict[str, Any]) -> TiledMap:
+    def assign_attrs(self, attrs: dict[str, Any]) -> Self:
         """Return a copy with further global attributes."""
         return replace(self, template=self.template.assign_attrs(attrs))
 

@@ -1,7 +1,5 @@
 """Write maps as CF NetCDF, Zarr, or GeoTIFF with a float32 band for each variable and time."""
 
-from __future__ import annotations
-
 import os
 import zlib
 from collections.abc import Callable, Iterator

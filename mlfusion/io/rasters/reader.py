@@ -1,7 +1,5 @@
 """Read the window of a raster that some places need, within the size limit, and gather grids."""
 
-from __future__ import annotations
-
 import math
 import os
 import re
@@ -11,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -74,12 +72,12 @@ class Window(NamedTuple):
     exact: bool = False
 
     @classmethod
-    def of(cls, rows: Rows) -> Window:
+    def of(cls, rows: Rows) -> Self:
         """Return the window around checked rows."""
         return cls(rows.native[rows.places[0]], rows.projection.crs)
 
     @classmethod
-    def around(cls, table: pd.DataFrame, crs: Any) -> Window:
+    def around(cls, table: pd.DataFrame, crs: Any) -> Self:
         """Return the window around a table's ``x`` and ``y``, which are in `crs`."""
         sites = pd.DataFrame(coordinates(table)).drop_duplicates().to_numpy()
         return cls(sites, Projection.around(sites, crs).crs)

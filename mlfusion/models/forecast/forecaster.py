@@ -1,7 +1,5 @@
 """Forecast the next steps, at the sensors and on a map, from nothing that came after the origin."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from copy import copy
@@ -81,7 +79,7 @@ class Run:
     map: ForecastMap | None = None
 
     @classmethod
-    def of(cls, settings: Any, X: pd.DataFrame, y: Floats, later: Mask) -> Run:
+    def of(cls, settings: Any, X: pd.DataFrame, y: Floats, later: Mask) -> Self:
         """Check a forecaster's settings against the record up to the origin.
 
         The rows that `later` marks come after it, and lend only covariates that are known ahead.

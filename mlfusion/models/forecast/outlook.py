@@ -1,7 +1,5 @@
 """Forecast the change at each sensor from one origin, and calibrate on the forecasts before it."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property

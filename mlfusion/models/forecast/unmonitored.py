@@ -1,9 +1,7 @@
 """Carry the sensors' forecasts to any place, calibrated on forecasts for held-out sensors."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -32,7 +30,7 @@ class ForecastField(NamedTuple):
     change: Neighbourhood
 
     @classmethod
-    def of(cls, record: Record, forecasts: Floats, lead: int) -> ForecastField:
+    def of(cls, record: Record, forecasts: Floats, lead: int) -> Self:
         """Take the forecasts of a record, by the line of their origin and site."""
         line, site = np.nonzero(~np.isnan(forecasts))
         rows = record.rows(line + lead, site, forecasts[line, site])
@@ -60,7 +58,7 @@ class ForecastMap:
     calibrations: list[Calibration]
 
     @classmethod
-    def fit(cls, outlook: Outlook, model: Any) -> ForecastMap:
+    def fit(cls, outlook: Outlook, model: Any) -> Self:
         """Calibrate, given a point model that was fitted to the readings up to the origin."""
         record, today = outlook.record, _held_out_map(outlook.record, model)
         fold = assign_folds(record.panel.groups, _FOLDS, model.seed_)

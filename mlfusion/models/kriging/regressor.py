@@ -1,7 +1,5 @@
 """Ordinary and regression kriging in space and time, at points and over areas and windows."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The variogram of a table of readings, and covariances fitted to it."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Gather the sources, lay them out as one linear Gaussian system, and tabulate it once fitted."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

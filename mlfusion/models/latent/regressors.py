@@ -1,7 +1,5 @@
 """The latent-field estimators, exact and on a mesh, and the fitting that they share."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

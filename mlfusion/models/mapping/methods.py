@@ -1,7 +1,5 @@
 """The methods with which a point model makes maps and averages over zones."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

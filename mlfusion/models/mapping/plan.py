@@ -1,7 +1,5 @@
 """Plan a map, any tile of which can then be predicted in any process."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The mean of the field over polygons, with an interval for that mean."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What the latent and the Vecchia models share: intervals, forecasts and joint draws."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

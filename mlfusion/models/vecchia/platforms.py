@@ -1,7 +1,5 @@
 """What each platform observed, on the model's scale, as the solver's measurements."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The non-stationary, multi-platform Gaussian estimator, and what can be asked of it."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy

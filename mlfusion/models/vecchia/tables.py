@@ -1,7 +1,5 @@
 """A fitted mixture's parameters, and its covariates' effects, in the user's units."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

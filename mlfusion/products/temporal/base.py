@@ -1,7 +1,5 @@
 """What the blenders of images share: a band's series, the moving window, and the returned map."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """ESTARFM's change as the drift of a Kalman filter."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 from numbers import Real

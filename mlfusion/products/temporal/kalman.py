@@ -5,8 +5,6 @@ complete images need one scalar filter for each frequency. Cloud gaps are first 
 conditional means, by conjugate gradients, which leaves the smoother's mean exact.
 """
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, replace
 from itertools import product

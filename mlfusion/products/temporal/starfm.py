@@ -1,7 +1,5 @@
 """The spatial and temporal adaptive reflectance fusion model, and its enhanced form."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import stdtrit
 

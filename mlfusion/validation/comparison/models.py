@@ -1,7 +1,5 @@
 """Refit models in every fold, and compare them on the readings that they never saw."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """The scores that soil moisture and rainfall studies report, and limits from resampling sensors."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike

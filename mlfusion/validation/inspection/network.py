@@ -1,10 +1,8 @@
 """A network's readings as a table of steps by sensors, with each sensor's neighbours."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -49,7 +47,7 @@ class Network:
         *,
         every_step: bool = False,
         checked: tuple[Frame, Rows] | None = None,
-    ) -> Network:
+    ) -> Self:
         """Check a table, unless it is `checked`. With `every_step`, empty steps get a line too."""
         frame, rows = checked_readings(readings, crs, checked)
         names = readings.get("sensor", pd.Series(None, readings.index, object)).to_numpy(object)

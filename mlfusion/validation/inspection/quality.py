@@ -1,7 +1,5 @@
 """Flag readings that look like faults of their sensors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -3,8 +3,6 @@
 Tables have the shape (n_steps, n_sensors), with a line for every step and NaN for missing.
 """
 
-from __future__ import annotations
-
 import warnings
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Gather what is worth knowing about a network and its grids before a model is fitted."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Choose the Laplacian penalty once, per rolling window or per held-out sensor (Zheng 2026)."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Settings of a model and a calibrator, as the TOML file that ``--config`` takes."""
 
-from __future__ import annotations
-
 import json
 import os
 import tomllib

@@ -1,7 +1,5 @@
 """What a sweep tries and how it scores each try, in an Optuna study that survives a kill."""
 
-from __future__ import annotations
-
 import json
 import sqlite3
 import threading

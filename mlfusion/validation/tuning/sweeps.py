@@ -1,7 +1,5 @@
 """Tune a model and its calibrator with Optuna, and test the result on sensors kept back."""
 
-from __future__ import annotations
-
 import json
 import os
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The blocks that sensors are upscaled to: pixels or polygons, over windows of time."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Upscale sensors to a product's pixels or to polygons, and score the product against them."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, replace
 from numbers import Integral
