@@ -38,6 +38,9 @@ class Model(Tabulating, Protocol):
     def average_zones(self, source: Questions, zones: Any, time: Any, level: float) -> pd.DataFrame:
         """Average the predictions and intervals of `source` over polygons."""
 
+    def _summarise(self, source: Any, X: pd.DataFrame | None, level: float) -> Any:
+        """Sum up `source`, a calibrator around this model, with its support at `X`."""
+
     def steps(self, time: Any) -> Times:
         """Return the times that a map of `time` has."""
 

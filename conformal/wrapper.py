@@ -177,6 +177,11 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         return self._model().average_zones(self, zones, time, confidence_level)
 
     @available_if(_maps)
+    def summary(self, X: pd.DataFrame | None = None, confidence_level: float = 0.9) -> Any:
+        """Sum the wrapped model up as `summarise` does, with the support of these intervals."""
+        return self._model()._summarise(self, X, confidence_level)
+
+    @available_if(_maps)
     def steps(self, time: Any = None) -> Times:
         """Return the times that `predict_grid` would map for `time`, with shape (n_steps,)."""
         return self._model().steps(time)

@@ -39,6 +39,7 @@ RUNS = {
     "support_aware": ("--cases misplaced --seeds 1", "observed"),
     "simulations/car_blending": ("coverage --cases single --replicates 1", "mean"),
     "simulations/downscaling": ("accuracy --replicates 1 --iterations 12", "RMSPE"),
+    "simulations/hatching": ("--networks 1 --days 3", "True"),
     "simulations/kriging_coverage": ("--replicates 1", "pixels"),
     "simulations/latent_studies": ("--studies coverage --replicates 1", "coverage"),
     "simulations/map_coverage": ("--networks 1 --jobs 1", "random"),

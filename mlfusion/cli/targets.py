@@ -13,6 +13,8 @@ import pandas as pd
 
 from mlfusion.cli.inputs import Readings, covariates
 from mlfusion.cli.options import Target
+from mlfusion.core.arrays import Floats, Times
+from mlfusion.core.data.crs import reproject
 from mlfusion.core.errors import InputError
 from mlfusion.core.time.periods import check_size, select_steps
 from mlfusion.core.time.steps import FIRST_YEAR, LAST_YEAR
@@ -118,6 +120,20 @@ class Places:
 
     def predict(self, model: Any, level: float) -> pd.DataFrame:
         """Predict each row. Over a period, the rows repeat for each step and gain a time."""
+        written, places = self._rows(model)
+        results = model.predict_table(places, confidence_level=level)
+        if self._exceeds is not None:
+            results["exceedance"] = model.predict_exceedance(places, self._exceeds)
+        return written.assign(**{name: results[name].to_numpy() for name in results})
+
+    def summary(self, model: Any, result: pd.DataFrame, level: float) -> Any:
+        """Sum the model up, with its support at these rows."""
+        from mlfusion.models.summary import summarise
+
+        return summarise(model, self._rows(model)[1], level)
+
+    def _rows(self, model: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the rows as they were written, and as the model takes them."""
         written, places = self._written, self._places
         if "time" not in places.columns:
             steps = model.steps(self._time)
@@ -126,11 +142,7 @@ class Places:
             written, places = written.iloc[rows], places.iloc[rows].assign(time=times)
             if "/" in (self._time or ""):
                 written = written.assign(time=times)
-        places = places.reset_index(drop=True)
-        results = model.predict_table(places, confidence_level=level)
-        if self._exceeds is not None:
-            results["exceedance"] = model.predict_exceedance(places, self._exceeds)
-        return written.assign(**{name: results[name].to_numpy() for name in results})
+        return written, places.reset_index(drop=True)
 
     def forecast(self, forecaster: Any, origin: str | None, level: float) -> pd.DataFrame:
         """Forecast each row. Rows without a time repeat for each step and gain one."""
@@ -166,6 +178,15 @@ class Cells(_Everywhere):
         columns = MapColumns(model, level, (), self._exceeds)
         return getattr(model, "estimator_", model).plan_map(columns, time=self._time, **self._where)
 
+    def summary(self, model: Any, result: TiledMap, level: float) -> Any:
+        """Sum the model up, with its support on a sample of the map."""
+        from mlfusion.models.summary import SAMPLE_ROWS
+
+        painter: Any = result.compute
+        cells = painter.lattice.sample(SAMPLE_ROWS)
+        xy = reproject(cells, painter.lattice.crs, painter.crs)
+        return _sampled_summary(model, xy, painter.times, level, "the map")
+
     def forecast(self, forecaster: Any, origin: str | None, level: float) -> TiledMap:
         """Plan the forecast of each cell."""
         return forecaster._plan_map(origin=origin, confidence_level=level, **self._where)
@@ -192,11 +213,26 @@ class Zones(_Everywhere):
             crs=projection.crs or "metres",
         )
         self._time = asked.time
-        zone_nodes(self._polygons, projection)  # refuses a bad zone before the fit
+        nodes = zone_nodes(self._polygons, projection)  # refuses a bad zone before the fit
+        self._nodes = reproject(np.vstack(list(nodes.values())), projection.plane, projection.crs)
 
     def predict(self, model: Any, level: float) -> pd.DataFrame:
         """Predict each zone's mean."""
         return model.predict_zones(self._polygons, self._time, confidence_level=level)
+
+    def summary(self, model: Any, result: pd.DataFrame, level: float) -> Any:
+        """Sum the model up, with its support at the points that the means are taken over."""
+        times = np.unique(result["time"]) if "time" in result else model.steps()
+        return _sampled_summary(model, self._nodes, times, level, "the points in the zones")
+
+
+def _sampled_summary(model: Any, xy: Floats, times: Times, level: float, where: str) -> Any:
+    from mlfusion.models.summary import SAMPLE_ROWS, sample_places, summarise
+
+    summary = summarise(model, sample_places(xy, times), level)
+    return replace(
+        summary, where=where, sampled=summary.sampled or len(xy) * len(times) >= SAMPLE_ROWS
+    )
 
 
 def _count_steps(time: str, readings: Readings) -> tuple[int, bool]:

@@ -32,8 +32,10 @@ def terminal() -> Iterator[None]:
         raise typer.Exit(1) from None
 
 
-def say_written(paths: Iterable[object]) -> None:
-    """Name the files that a command wrote."""
+def say_written(paths: Iterable[object], summary: object = None) -> None:
+    """Name the files that a command wrote, after its model's summary if it has one."""
+    if summary is not None:
+        typer.echo(summary, err=True)
     typer.echo(f"Wrote {' and '.join(map(str, paths))}", err=True)
 
 

@@ -44,6 +44,15 @@ def measure(
     }
 
 
+def correlation(one: ArrayLike, other: ArrayLike) -> float:
+    """Return Pearson's correlation, or NaN unless both series vary."""
+    pair = np.array([one, other], dtype=float)
+    # Beside the other's spread, round-off counts as constant.
+    if pair.shape[1] < 2 or not pair.std(axis=1).min() > 1e-9 * pair.std(axis=1).max():
+        return np.nan
+    return float(np.corrcoef(pair)[0, 1])
+
+
 def covered(value: Floats, lower: Floats, upper: Floats) -> Floats:
     """Return 1 inside the interval or at its ends, 0 outside it, and NaN without one."""
     is_missing = np.isnan(value) | np.isnan(lower) | np.isnan(upper)

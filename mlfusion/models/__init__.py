@@ -10,6 +10,7 @@ from mlfusion.models.fusion.estimator import FusionRegressor
 from mlfusion.models.kriging.regressor import KrigingRegressor
 from mlfusion.models.kriging.variogram import Variogram, estimate_variogram
 from mlfusion.models.latent.regressors import LatentFieldRegressor, SPDERegressor
+from mlfusion.models.summary import Summary, summarise
 from mlfusion.models.vecchia.regressor import VecchiaRegressor
 
 __all__ = [
@@ -24,8 +25,10 @@ __all__ = [
     "LatentFieldRegressor",
     "SPDERegressor",
     "SpaceTimeCovariance",
+    "Summary",
     "TreeRegressor",
     "Variogram",
     "VecchiaRegressor",
     "estimate_variogram",
+    "summarise",
 ]

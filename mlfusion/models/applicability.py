@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from mlfusion.conformal.quantile import equal_shares, fewest_scores
@@ -18,7 +19,10 @@ from mlfusion.geostat.covariance.kernels import any_within
 _MARGIN = 0.25
 # An interval is supported as far from the sensors as this many held-out sensors speak for it.
 _FEWEST_AS_FAR = 2.0
+# A few sensors' whisker falls short: intervals were measured to hold up to this multiple of it.
+_WHISKERS = 1.25
 _MOST_ROWS = 1000
+FAR = "too far from the sensors"
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class AreaOfApplicability:
 
     The predictors are the place and the known covariates, standardised and weighed by how much
     each moves the prediction. A row's dissimilarity is its distance in that space to the nearest
-    training row. The limit is the upper whisker of that distance between folds.
+    training row. The limit is a little past the upper whisker of that distance between folds.
     """
 
     known: list[str]
@@ -53,13 +57,35 @@ class AreaOfApplicability:
         points = _points(rows, known, centre, weight)
         gaps = np.where(fold[:, None] == fold, np.inf, cdist(points, points)).min(axis=1)
         low, high = np.quantile(gaps, [0.25, 0.75]) if np.isfinite(gaps).all() else (0, 0)
-        limit = float(high + 1.5 * (high - low))
+        limit = float(_WHISKERS * (high + 1.5 * (high - low)))
         return cls(known, _complete(rows, known), centre, weight, points, limit)
 
     def holds(self, rows: Rows) -> Mask:
         """Say which rows lie inside. None does that lacks a covariate the sensors always had."""
         points = _points(rows, self.known, self.centre, self.weight)
         return any_within(points, self.points, self.limit + 1e-9) & _have(rows, self.complete)
+
+    def causes(self, rows: Rows, is_far: Mask, readings: Rows) -> dict[str, Mask]:
+        """Mark the rows that each cause keeps outside, with the plainest causes first.
+
+        A dissimilar row is put down to the predictor that parts it most from its nearest reading.
+        """
+        points = _points(rows, self.known, self.centre, self.weight)
+        gap, nearest = KDTree(self.points).query(points)
+        widths = [block.shape[1] for block in _predictors(rows[:1], self.known)]
+        squares = (points - self.points[nearest]) ** 2
+        parts = np.add.reduceat(squares, np.cumsum([0, *widths[:-1]]), axis=1)
+        blamed = np.where(gap > self.limit + 1e-9, parts.argmax(axis=1), -1)
+        causes = _missing(rows, self.complete) | {FAR: is_far}
+        if self.known:
+            causes["too far from any sensor with similar covariates"] = blamed == 0
+        for number, name in enumerate(self.known, 1):
+            own = blamed == number
+            if name in rows.numeric:
+                seen = readings.covariates[name]
+                causes[_beyond(name)] = own & _outside(rows, name, seen.min(), seen.max())
+            causes[f"with {name} unlike that at the sensors nearby"] = own
+        return causes
 
 
 class Support:
@@ -87,8 +113,15 @@ class Support:
         """Say which rows have a sensor near enough at their step, and familiar covariates."""
         inside = (distance <= self.farthest) & rows.axis.is_sampled(rows.time)
         for name, (low, high) in self.ranges.items():
-            inside &= ~((rows.column(name) < low) | (rows.column(name) > high))
+            inside &= ~_outside(rows, name, low, high)
         return inside & _have(rows, self.complete)
+
+    def causes(self, rows: Rows, distance: Floats) -> dict[str, Mask]:
+        """Mark the rows that each cause keeps outside, with the plainest causes first."""
+        beyond = {_beyond(name): _outside(rows, name, *ends) for name, ends in self.ranges.items()}
+        # A gap that the sensors had too can still add more variance than a model accepts.
+        gaps = _missing(rows, [name for name in self.ranges if name not in self.complete])
+        return _missing(rows, self.complete) | {FAR: distance > self.farthest} | beyond | gaps
 
 
 def farthest_supported(distance: Floats, weight: Floats) -> float:
@@ -125,6 +158,18 @@ def _complete(rows: Rows, known: list[str]) -> list[str]:
 
 def _have(rows: Rows, names: list[str]) -> Mask:
     return rows.covariates[names].notna().all(axis=1).to_numpy()
+
+
+def _missing(rows: Rows, names: list[str]) -> dict[str, Mask]:
+    return {f"where {name} is missing": ~_have(rows, [name]) for name in names}
+
+
+def _outside(rows: Rows, name: str, low: float, high: float) -> Mask:
+    return (rows.column(name) < low) | (rows.column(name) > high)
+
+
+def _beyond(name: str) -> str:
+    return f"with {name} outside the sensors' range"
 
 
 def _points(rows: Rows, known: list[str], centre: Floats, weight: Floats) -> Floats:

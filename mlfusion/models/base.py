@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -30,6 +30,7 @@ from mlfusion.models.covariates import Covariates
 from mlfusion.models.cross_fit import HeldOut, hold_out
 from mlfusion.models.mapping.methods import Maps
 from mlfusion.models.newer import checked_table, joined_grids, joined_rows, read_rows
+from mlfusion.models.summary import Summary, summarise
 
 # As a share of the readings' standard deviation.
 _LEAST_ERROR_SCALE = 1e-3
@@ -161,6 +162,13 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         columns = [*(column.clip(*self.bounds_) for column in numbers), supported]
         return pd.DataFrame(dict(zip(Interval._fields, columns, strict=True)), index=X.index)
 
+    def summary(self, X: pd.DataFrame | None = None, confidence_level: float = 0.9) -> Summary:
+        """Return the model's errors, products and support in a few lines; see `summarise`."""
+        return summarise(self, X, confidence_level)
+
+    def _summarise(self, source: Any, X: pd.DataFrame | None, level: float) -> Summary:
+        return summarise(source, X, level)
+
     def error_scale(self, X: pd.DataFrame) -> Floats:
         """Return the expected size of errors below and above, up to a factor: shape (n, 2)."""
         return self._in_tiles(lambda rows: (self._error_scale(rows),), X)[0]
@@ -229,6 +237,10 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
     def held_out_(self) -> HeldOut:
         """The training readings, as predicted by refits that never saw their sensors."""
         return hold_out(self)
+
+    def _held_out_splits(self) -> Iterator[tuple[Rows, Integers]]:
+        """Yield the readings of each fold that `fit` made, and which of `held_out_` it tested."""
+        yield from ()
 
     @property
     def _parametric(self) -> bool:

@@ -61,7 +61,7 @@ def matched_folds(rows: Rows, fold: Integers) -> Integers | None:
     xy = rows.xy[first]
     if not _FEWEST_GROUPS <= len(xy) <= _MOST_CLUSTERED:
         return None
-    wanted = KDTree(xy).query(_inside_hull(xy))[0]
+    wanted = KDTree(xy).query(inside_hull(xy))[0]
     given = _held_out_distance(xy, fold[first])
     if not wanted.size or wanted.mean() < _MISMATCH * given.mean():
         return None
@@ -75,7 +75,8 @@ def matched_folds(rows: Rows, fold: Integers) -> Integers | None:
     return best
 
 
-def _inside_hull(xy: Floats) -> Floats:
+def inside_hull(xy: Floats) -> Floats:
+    """Return the points of a 40 x 40 lattice that lie in the convex hull of some places."""
     axes = np.linspace(xy.min(axis=0), xy.max(axis=0), 40).T
     cells = np.stack(np.meshgrid(*axes), axis=2).reshape(-1, 2)
     try:

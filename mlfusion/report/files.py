@@ -49,9 +49,13 @@ def write_report(
 
     paths = report_paths(folder)
     page = render(comparison, title, notes)
+    rows = comparison.scores.to_dict("index")
+    for (product, form), row in comparison.products.iterrows():
+        own = row.drop(["estimate", "lower", "upper"]).astype(float).to_dict()
+        rows[f"{product} alone, {form}"] = dict.fromkeys(comparison.scores, math.nan) | own
     scores = {
         model: {name: score if math.isfinite(score) else None for name, score in row.items()}
-        for model, row in comparison.scores.to_dict("index").items()
+        for model, row in rows.items()
     }
     made = [parent for parent in paths[0].parents if not parent.exists()]
     try:

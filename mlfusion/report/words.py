@@ -36,12 +36,13 @@ class Finding(NamedTuple):
 
 
 def verdict(comparison: Comparison) -> list[Finding]:
-    """Answer which model is best, whether its intervals hold, and whether each grid helps."""
+    """Answer which model is best, whether its intervals hold, and what each grid is worth."""
     best = ranking(comparison)[0]
     return [
         _which_model(comparison),
         *_intervals(comparison, best),
         *(_grid(comparison, *key) for key in comparison.grid_effects.index),
+        *(_product(comparison, name, best) for name in comparison.products.index.unique(0)),
     ]
 
 
@@ -144,6 +145,28 @@ def _grid(comparison: Comparison, model: str, grid: str) -> Finding:
     if side(effect) == "below":
         return Finding("good", f"Grid {grid} helps{degree}.", evidence)
     return Finding("bad", f"Grid {grid} makes the error{degree} larger.", evidence)
+
+
+def _product(comparison: Comparison, name: str, model: str) -> Finding:
+    """Set a model against the better form of a product, on the readings that this covers."""
+    forms = comparison.products.xs(name)
+    fair = forms[~forms["other_units"]].dropna(subset="rmse")
+    if fair.empty:
+        return Finding("open", f"{name} alone cannot be judged.", "It covers too few sensors.")
+    best = fair.sort_values("rmse").iloc[0]
+    fair = fair[fair["share"] == best["share"]]
+    errors = _listed([f"{number(rmse)} {form}" for form, rmse in fair["rmse"].items()])
+    evidence = f"The RMSE of {name} is {errors}, against {number(best['model_rmse'])} for {model}"
+    if best["share"] < 1:
+        evidence += f", on the {percent(best['share'])} of the readings that it covers"
+    evidence += "."
+    if forms["other_units"].any():
+        evidence += " The raw values seem to be in other units."
+    if side(best) == "below":
+        return Finding("good", f"{model} is more accurate than {name} alone.", evidence)
+    if side(best) == "above":
+        return Finding("bad", f"{name} alone is more accurate than {model}.", evidence)
+    return Finding("open", f"{model} cannot be told from {name} alone.", evidence)
 
 
 def _listed(words: list[str], joint: str = "and") -> str:

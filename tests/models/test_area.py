@@ -65,3 +65,11 @@ def test_the_inside_of_a_network_is_supported_and_the_far_outside_is_not(network
     middle = X.assign(x=(X["x"] + X["x"].mean()) / 2, y=(X["y"] + X["y"].mean()) / 2)
     assert model.predict_table(middle)["supported"].mean() > 0.9
     assert not model.predict_table(middle.assign(x=middle["x"] + 3e4))["supported"].any()
+
+
+def test_the_area_reaches_a_little_past_the_whisker_of_the_held_out_distances():
+    X = table(np.column_stack([np.arange(10) * 1000.0, np.zeros(10)]))
+    frame, rows = Frame.fit(X, X["x"], "metres")
+    area = AreaOfApplicability.fit(rows, rows.group, [], lambda new: new.xy[:, 0])
+    places = table(np.array([[0, 1200.0], [0, 1300.0]]))
+    assert area.holds(frame.rows(places, [])).tolist() == [True, False]

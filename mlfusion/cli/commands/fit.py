@@ -46,6 +46,7 @@ def fit(
 
         # The models are slow to load, and a bad request need not wait for them.
         from mlfusion.cli.estimators import build_forecaster, build_model, model_settings
+        from mlfusion.models.summary import summarise
 
         settings = model_settings(chosen, readings, grids)
         if horizon is None:
@@ -56,4 +57,5 @@ def fit(
         estimator.fit(*readings.training)
         notes = {"files": file_names(sources), "reading": sensors.notes}
         write_saved(Saved(estimator, notes), out)
-    say_written([out])
+        summary = summarise(estimator) if horizon is None else None
+    say_written([out], summary)

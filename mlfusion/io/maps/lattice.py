@@ -172,6 +172,19 @@ class Lattice:
                 inside |= polygon.contains(centres).reshape(inside.shape)
         return inside if self.wanted is None else inside & self.wanted[rows, columns]
 
+    def sample(self, count: int) -> Floats:
+        """Draw the centres of up to `count` wanted cells, a row at a time: shape (n, 2)."""
+        random, width = np.random.default_rng(0), len(self.x)
+        counts = np.full(len(self.y), width) if self.wanted is None else self.wanted.sum(axis=1)
+        ends = np.cumsum(counts)
+        drawn = random.choice(ends[-1], min(count, ends[-1]), replace=False)
+        row = np.searchsorted(ends, drawn, side="right")
+        column = drawn - (ends - counts)[row]
+        if self.wanted is not None:
+            for number, own in pd.Series(row).groupby(row).indices.items():
+                column[own] = np.flatnonzero(self.wanted[number])[column[own]]
+        return np.column_stack([self.x[column], self.y[row]])
+
 
 def map_template(
     readings: pd.DataFrame,

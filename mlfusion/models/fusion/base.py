@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -125,6 +125,13 @@ class StackedModel(PointModel):
     def held_out_(self) -> HeldOut:
         """The training readings, as predicted in the folds that calibrated the model."""
         return HeldOut._make(part[: self.n_held_] for part in self.calibration_.held_out)
+
+    def _held_out_splits(self) -> Iterator[tuple[Rows, Integers]]:
+        held, rows = self.held_out_.rows, self.readings_.labelled
+        if self.guarantee:
+            yield rows[same_sites(rows.xy, np.unique(held.xy, axis=0)) < 0], np.arange(len(held))
+        elif (fold := assign_folds(held.group, self.n_folds, self.seed_)).any():
+            yield from ((held[fold != k], np.flatnonzero(fold == k)) for k in np.unique(fold))
 
     def _predict(self, rows: Rows) -> Floats:
         return self.calibration_.stacker.predict(self.learner_.predict(rows))

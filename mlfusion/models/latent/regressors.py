@@ -214,7 +214,7 @@ class LatentModel(FieldModel):
 
         return interval
 
-    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
+    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
         """Tabulate the parameters, in the data's units, with ranges in metres.
 
         Returns

@@ -150,7 +150,7 @@ class VecchiaRegressor(FieldModel):
             raise AttributeError("There are no chains. Fit with n_chains=4, for example.")
         return self._named_chains(states)
 
-    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
+    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
         """Tabulate the field's parameters, and each platform's bias and error.
 
         Returns

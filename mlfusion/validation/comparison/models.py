@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import permutations
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
 from mlfusion.conformal.questions import Questions
-from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.arrays import Floats
 from mlfusion.core.data.frame import Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.splitters import SensorFolds
@@ -29,9 +29,9 @@ from mlfusion.io.rasters.reader import Window, open_grids
 from mlfusion.models.base import PointModel
 from mlfusion.models.fusion.base import BoostedModel, StackedModel
 from mlfusion.models.observations.sources import observed_variables
+from mlfusion.validation.comparison.products import Fold, read_products, score_products
 from mlfusion.validation.comparison.scores import SensorBootstrap, field_scores, least_wet
 
-Fold = tuple[Integers, Integers]
 _LEVELS = (0.5, 0.7, 0.8, 0.9, 0.95)
 _LIMITS = ["estimate", "lower", "upper"]
 
@@ -199,6 +199,12 @@ class Comparison:
     units : str or None
     geographic : bool
         Whether ``x`` and ``y`` are longitude and latitude.
+    products : DataFrame
+        Each timed grid or known column as a prediction by itself, indexed by ``product`` and
+        ``form`` (``raw`` or ``bias-corrected``). It has a value at a ``share`` of the tested
+        readings, and on those alone are its ``rmse``, ``mae``, ``bias``, ``r2``, ``correlation``,
+        the best model's ``model_rmse``, and that minus ``rmse``, with limits. ``other_units`` marks
+        raw values on another scale than the readings, whose errors mean nothing.
     """
 
     scores: pd.DataFrame
@@ -212,9 +218,11 @@ class Comparison:
     unmonitored: bool
     units: str | None
     geographic: bool
+    products: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
-        return f"Comparison at {self.n_sensors} sensors\n{self.scores}"
+        alone = "" if self.products.empty else f"\nEach product alone\n{self.products}"
+        return f"Comparison at {self.n_sensors} sensors\n{self.scores}{alone}"
 
 
 def compare(
@@ -305,6 +313,9 @@ def compare(
         [table.sort_values(["sensor", "time"]).assign(model=n) for n, table in tables.items()],
         ignore_index=True,
     )
+    best = pd.Series({name: own["rmse"] for name, own in scores.items()}).sort_values(kind="stable")
+    rival = trials[best.index[0]].table["prediction"].to_numpy(float)
+    products = read_products(filter(None, map(point_model, models.values())), frame, rows)
     return Comparison(
         scores=pd.DataFrame.from_dict(scores, orient="index").rename_axis("model"),
         predictions=predictions[[*columns, "fold", "distance"]],
@@ -317,6 +328,7 @@ def compare(
         unmonitored=not any(np.isin(rows.group[b], rows.group[a]).any() for a, b in folds),
         units=getattr(y, "attrs", {}).get("units") or X.attrs.get("units"),
         geographic=bool(frame.projection.crs and frame.projection.crs.is_geographic),
+        products=score_products(products, rows, folds, rival, random_state),
     )
 
 

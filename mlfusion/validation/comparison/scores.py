@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.scores import covered
+from mlfusion.core.scores import correlation, covered
 
 FEWEST_SENSORS = 5
 _DRAWS = 4000
@@ -53,7 +53,7 @@ def field_scores(table: pd.DataFrame, wet_threshold: float | None) -> dict[str, 
     anomalies = _anomalies(table)
     scores = {
         "ubrmse": float(np.sqrt(np.mean(unbiased.to_numpy() ** 2))),
-        "anomaly_correlation": _correlation(anomalies["value"], anomalies["prediction"]),
+        "anomaly_correlation": correlation(anomalies["value"], anomalies["prediction"]),
         "kge": _kling_gupta(table["value"], table["prediction"]),
     }
     return scores if wet_threshold is None else scores | _wet_scores(table, wet_threshold)
@@ -82,20 +82,12 @@ def _anomalies(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(np.vstack(parts), columns=columns)
 
 
-def _correlation(one: pd.Series, other: pd.Series) -> float:
-    spreads = one.std(), other.std()
-    # Beside the other's spread, round-off counts as constant.
-    if not min(spreads) > 1e-9 * max(spreads):
-        return np.nan
-    return float(np.corrcoef(one, other)[0, 1])
-
-
 def _kling_gupta(value: pd.Series, prediction: pd.Series) -> float:
     """Combine correlation, variability and bias, after Gupta, Kling and others (2009)."""
     if not value.std() > 0 or value.mean() == 0:
         return np.nan
     ratios = prediction.std() / value.std(), prediction.mean() / value.mean()
-    return 1 - float(np.linalg.norm(np.array([_correlation(value, prediction), *ratios]) - 1))
+    return 1 - float(np.linalg.norm(np.array([correlation(value, prediction), *ratios]) - 1))
 
 
 def _wet_scores(table: pd.DataFrame, threshold: float) -> dict[str, float]:
