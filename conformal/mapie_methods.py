@@ -102,6 +102,9 @@ class MapieCalibrator(Wrapper):
         """Return a copy around the wrapped model's `with_data`, with the same calibration."""
         twin = super().with_data(readings, grids)
         if self.method == "cross":
+            if readings is not None and getattr(self._model(), "screen", False):
+                gone = np.isin(np.arange(len(readings)), twin.left_out_.index)
+                readings = readings[~gone]  # The folds' models do not screen.
             twin.models_ = [
                 model.with_data(self._seen_by(model, readings), grids) for model in self.models_
             ]

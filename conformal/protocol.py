@@ -7,6 +7,7 @@ import pandas as pd
 from mlfusion.conformal.questions import MapColumns, Questions
 from mlfusion.core.arrays import Floats, Times
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.screening import Screening
 
 
 @runtime_checkable
@@ -25,6 +26,9 @@ class Model(Tabulating, Protocol):
     @property
     def held_out_(self) -> tuple[Rows, Floats, Floats]:
         """Readings, with the predictions and error scales of fits that lacked their sensors."""
+
+    def screening(self, X: pd.DataFrame, y: Any) -> Screening | None:
+        """Return the gross errors that a fit would leave out, or None if it leaves out none."""
 
     def error_scale(self, X: pd.DataFrame) -> Floats:
         """Return the expected size of errors below and above, up to a factor: shape (n, 2)."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -109,8 +109,22 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         self.n_features_in_ = X.shape[1]
         values = pd.Series(rows.value, index=X.index)
         values.attrs = dict(getattr(y, "attrs", {}))
-        self.estimator_: Any = self._fit(Readings(X, values, rows))
+        readings = Readings(X, values, rows)
+        # A gross error must not count as an error of the model. It is found once, for all folds.
+        screening = self.estimator.screening(X, values) if _maps(self) else None
+        if screening is not None:
+            left_out = screening.report(X)
+            rows = replace(rows, value=screening.values)
+            readings = Readings(X, values.mask(screening.reason > 0), rows).take(screening.placed)
+        self.estimator_: Any = self._fit(readings)
+        if screening is not None and self.cv != "prefit":
+            self.estimator_.set_params(screen=True).left_out_ = left_out
         return self
+
+    @property
+    def left_out_(self) -> pd.DataFrame:
+        """The gross errors that the wrapped model left out."""
+        return self.estimator_.left_out_
 
     @available_if(_maps)
     def with_data(self, readings: pd.DataFrame | None = None, grids: Any = None) -> Self:
@@ -213,7 +227,10 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
     def _trained(self, readings: Readings) -> Any:
         # Only the package's models can use the covariates of a row that has no reading.
         readings = readings if _maps(self) else readings.labelled
-        return clone(self.estimator).fit(readings.X, readings.y)
+        model = clone(self.estimator)
+        if _maps(self) and hasattr(model, "screen"):
+            model.set_params(screen=False)  # `fit` has done it.
+        return model.fit(readings.X, readings.y)
 
     def _predict(self, estimator: Any, X: pd.DataFrame) -> Floats:
         prediction = np.ravel(estimator.predict(X)).astype(float) if len(X) else np.zeros(0)

@@ -15,6 +15,7 @@ import pandas as pd
 from mlfusion import read_sensors
 
 _LAMBERT = "+proj=lcc +lat_1=33 +lat_2=45 +lat_0=40 +lon_0=-97 +R=6370000 +units=m"
+_STEREOGRAPHIC = "+proj=stere +lat_ts=60 +ellps=bessel +lon_0=14 +lat_0=90"
 SETS: dict[str, dict[str, Any]] = {
     "valparaiso_precip": {
         "crs": "EPSG:4326",
@@ -28,6 +29,14 @@ SETS: dict[str, dict[str, Any]] = {
     "southeast_us_pm25": {"crs": _LAMBERT},
     "croatia_temp": {"crs": "EPSG:32633"},
 }
+MORE_SETS: dict[str, dict[str, Any]] = {
+    "gothenburg_radar": {"crs": _STEREOGRAPHIC, "bounds": (0, None), "grids": ["radar.nc"]},
+    "emilia_radar": {"crs": "EPSG:4326", "bounds": (0, None), "grids": ["radar.nc"]},
+    "pnw_temp": {"crs": "EPSG:4326"},
+    "lima_precip": {"crs": "EPSG:4326", "bounds": (0, None), "grids": ["imerg.nc"]},
+    "europe_pm10": {"crs": "EPSG:3035"},
+}
+ALL_SETS = SETS | MORE_SETS
 SOIL = ("delaware-cci", "oznet-yanco", "cookfarm")
 # A published split, and what the probe itself measures, which no unmonitored place has.
 _NOT_COVARIATES = ["fold", "holdout", "soil_temp"]
@@ -50,8 +59,8 @@ def load(folder: Path, name: str) -> DataSet:
     """Read one set from the data folder."""
     readings = read_sensors(folder / name / "sensors.csv").dropna(subset="value")
     readings = readings.drop(columns=_NOT_COVARIATES, errors="ignore").reset_index(drop=True)
-    grids = [folder / name / file for file in SETS[name].get("grids", [])]
-    settings = {"bounds": (None, None)} | SETS[name] | {"grids": grids}
+    grids = [folder / name / file for file in ALL_SETS[name].get("grids", [])]
+    settings = {"bounds": (None, None)} | ALL_SETS[name] | {"grids": grids}
     return DataSet(readings.drop(columns="value"), readings["value"], settings)
 
 
@@ -60,5 +69,5 @@ def parser(doc: str | None, sets: Sequence[str] = SOIL) -> argparse.ArgumentPars
     arguments = argparse.ArgumentParser(description=doc)
     arguments.add_argument("data", type=Path, help="the folder that holds the sets")
     arguments.add_argument("--out", type=Path, default=Path("results"), help="folder of results")
-    arguments.add_argument("--sets", nargs="+", choices=SETS, default=sets)
+    arguments.add_argument("--sets", nargs="+", choices=ALL_SETS, default=sets)
     return arguments

@@ -23,7 +23,7 @@ def model_settings(chosen: Model, readings: Readings, grids: Any) -> dict[str, A
         "observes": chosen.observes or (),
         "guarantee": chosen.guarantee,
         "random_state": chosen.seed,
-    }
+    } | ({"screen": False} if readings.keep_outliers else {})
 
 
 def build_model(

@@ -37,12 +37,13 @@ class Readings:
     table: pd.DataFrame
     crs: Any
     bounds: Bounds = (None, None)
+    keep_outliers: bool = False
 
     @classmethod
     def load(cls, sensors: Sensors, inputs: Inputs, known: Sequence[str] | None = None) -> Readings:
         """Read SENSORS, and refuse what no model would take, such as degrees without a CRS."""
         bounds = checked_bounds(inputs)
-        readings = cls(load_sensors(sensors), inputs.crs, bounds)
+        readings = cls(load_sensors(sensors), inputs.crs, bounds, inputs.keep_outliers)
         check_covariates("--known", known or (), readings.table, sensors.name)
         _ = readings.checked
         return readings
@@ -80,8 +81,9 @@ class Readings:
         if kinds:
             typer.echo(f"Dropped flagged readings: {_counts(flags[kinds]) or 'none'}.", err=True)
         if used := _counts(flags.loc[:, ~flags.columns.isin(kinds)]):
+            unless = "except any that a warning says are left out"
             advice = "See them with mlfusion inspect, or leave them out with --drop"
-            typer.echo(f"Flagged readings are in use: {used}. {advice}.", err=True)
+            typer.echo(f"Flagged readings are in use: {used}, {unless}. {advice}.", err=True)
         return replace(self, table=self.table[~dropped]) if dropped.any() else self
 
 

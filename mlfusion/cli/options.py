@@ -66,6 +66,10 @@ class Inputs:
             "Leave out readings flagged as range, spike, stuck or neighbours, or all. Repeatable.",
         ),
     ] = None
+    keep_outliers: Annotated[
+        bool,
+        option("--keep-outliers", None, "Use even readings that look impossible, such as -999."),
+    ] = False
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.crs import Projection
 from mlfusion.core.data.frame import CheckedTable, Frame
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.screening import Screening, misplaced, warn_of_misplaced
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.runtime.parallel import run_threads
@@ -29,7 +30,7 @@ from mlfusion.core.settings import check_level, checked_bounds
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.cross_fit import HeldOut, hold_out
 from mlfusion.models.mapping.methods import Maps
-from mlfusion.models.newer import checked_table, joined_grids, joined_rows, read_rows
+from mlfusion.models.newer import checked_table, joined_grids, joined_rows, read_rows, screen_newer
 from mlfusion.models.summary import Summary, summarise
 
 # As a share of the readings' standard deviation.
@@ -86,19 +87,44 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         -------
         self
         """
-        self.frame_, rows = CheckedTable.recall(X, y, self.crs) or Frame.fit(X, y, self.crs)
-        self.bounds_ = checked_bounds(self.bounds)
-        check_readings(rows.value, self.bounds_)
-        self.covariates_ = Covariates.resolve(self.frame_, rows, self.grids, self.known)
+        rows = self._read(X, y)
+        if self._screens:
+            screening = Screening.of(rows, self.bounds_, self.covariates_.known)
+            self.left_out_, rows = screening.report(X), screening.kept
+            check_readings(rows.value, self.bounds_)
+        else:
+            self.__dict__.pop("left_out_", None)
+            warn_of_misplaced(rows)
         self.feature_names_in_ = np.asarray(X.columns, dtype=object)
         self.n_features_in_ = X.shape[1]
         self.units_ = getattr(y, "attrs", {}).get("units") or X.attrs.get("units")
         self.seed_ = int(check_random_state(self.random_state).randint(2**31 - 1))
         # A fixed order makes the result independent of the order of the table.
-        rows = rows[np.lexsort((rows.value, rows.site, rows.step))]
-        self.readings_ = self.covariates_.attach(rows)
+        self.readings_ = rows[np.lexsort((rows.value, rows.site, rows.step))]
         self._fit(self.readings_)
         return self
+
+    def screening(self, X: pd.DataFrame, y: ArrayLike) -> Screening | None:
+        """Return the gross errors that `fit` would leave out, or None if it leaves out none."""
+        if not self._screens:
+            return None
+        twin = copy(self)
+        return Screening.of(twin._read(X, y), twin.bounds_, twin.covariates_.known)
+
+    @property
+    def _screens(self) -> bool:
+        """Whether the model has the setting `screen`, and it is on."""
+        return bool(getattr(self, "screen", False))
+
+    def _read(self, X: pd.DataFrame, y: ArrayLike) -> Rows:
+        """Resolve the frame, bounds and covariates, and return the rows with the grids' values."""
+        self.frame_, rows = CheckedTable.recall(X, y, self.crs) or Frame.fit(X, y, self.crs)
+        self.bounds_ = checked_bounds(self.bounds)
+        if not self._screens or np.isnan(rows.value).all():
+            check_readings(rows.value, self.bounds_)
+        placed = rows[~far] if self._screens and (far := misplaced(rows)).any() else rows
+        self.covariates_ = Covariates.resolve(self.frame_, placed, self.grids, self.known)
+        return self.covariates_.attach(rows)
 
     def with_data(self, readings: pd.DataFrame | None = None, grids: Any = None) -> Self:
         """Return a copy that predicts from newer readings and grids. Nothing is refitted.
@@ -109,7 +135,8 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         ----------
         readings : DataFrame, optional
             The columns of the fit's `X`, and ``value``. They replace the time steps that they
-            cover, and the others are kept. Sensors may be new or missing.
+            cover, and the others are kept. Sensors may be new or missing. With `screen`, their
+            gross errors are judged by the held record, left out, and listed in ``left_out_``.
         grids : optional
             As the setting, under the names of the fit. They replace the time steps that they
             cover, and a grid that is not given is kept.
@@ -123,10 +150,23 @@ class PointModel(Maps, RegressorMixin, TableEstimator):
         if readings is not None:
             needed = [*covariates.columns, *covariates.station_only]
             table = checked_table(readings, self.frame_, needed, self.units_)
-            rows = joined_rows(rows, read_rows(table, self.frame_, rows))
-            check_readings(table["value"].to_numpy(float, na_value=np.nan), self.bounds_, False)
+            newer = read_rows(table, self.frame_, rows)
+            rows = joined_rows(rows, newer)
         twin.covariates_ = replace(covariates, grids=joined_grids(covariates.grids, grids, rows))
         twin.grids = self.grids if grids is None else twin.covariates_.grids
+        if readings is not None and self._screens:
+            newer = twin.covariates_.attach(newer)
+            screening = screen_newer(self.readings_, newer, self.bounds_, covariates.known)
+            kept = screening.kept
+            # A table of which nothing stays is still refused if it is outside the bounds.
+            check_readings((kept if len(kept.labelled) else newer).value, self.bounds_, False)
+            twin.left_out_ = screening.report(table)
+            rows = rows if kept is newer else joined_rows(self.readings_, kept)
+            if not len(rows.labelled):
+                raise InputError("Every newer reading is a gross error. Check their units.")
+        elif readings is not None:
+            check_readings(newer.value, self.bounds_, False)
+            warn_of_misplaced(rows)
         twin.readings_ = twin.covariates_.attach(rows)
         twin._renew(twin.readings_)
         return twin

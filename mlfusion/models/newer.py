@@ -1,7 +1,7 @@
 """Join newer readings and grids to those that a fitted model holds."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from mlfusion.core.data.frame import Frame, coordinates
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.screening import Screening
 from mlfusion.core.data.sites import number_sites
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
@@ -68,17 +69,36 @@ def read_rows(table: pd.DataFrame, frame: Frame, held: Rows) -> Rows:
     return replace(rows, time=time, step=frame.axis.index(time))
 
 
+def screen_newer(
+    held: Rows, newer: Rows, bounds: tuple[float, float], known: Sequence[str]
+) -> Screening:
+    """Screen newer readings by the limits of the held record, even of steps that they replace."""
+    if np.isin(held.step, newer.step).any():  # Then the two must not be each other's neighbours.
+        held = replace(held, step=held.step - held.step.max() + newer.step.min() - 2)
+    judged = np.arange(len(held) + len(newer)) >= len(held)
+    both = Screening.of(_end_to_end(held, newer), bounds, known, judged)
+    screening = replace(both, rows=newer, reason=both.reason[judged])
+    if not screening.placed.any():
+        raise InputError(
+            "The newer sensors all lie far outside the network. Give x and y in the CRS of the fit."
+        )
+    return screening
+
+
 def joined_rows(held: Rows, newer: Rows) -> Rows:
     """Let the newer rows replace the steps that they cover, and number the sites afresh."""
-    held = held[~np.isin(held.step, newer.step)]
+    rows = _end_to_end(held[~np.isin(held.step, newer.step)], newer)
+    return rows[np.lexsort((rows.value, rows.site, rows.step))]
+
+
+def _end_to_end(held: Rows, newer: Rows) -> Rows:
     # The held rows also have a column for each grid, which the model samples afresh.
     blank = held.covariates.iloc[:0].reindex(newer.covariates.index)
     newer = newer.with_covariates(blank.assign(**newer.covariates))
     rows = Rows.join([held, newer]) if len(held) else newer
     # A site that both tables have ties their sensor groups together.
     xy, site, group = number_sites(rows.xy, pd.Series(np.append(held.group, -1 - newer.group)))
-    rows = replace(rows, xy=xy, site=site, group=group)
-    return rows[np.lexsort((rows.value, rows.site, rows.step))]
+    return replace(rows, xy=xy, site=site, group=group)
 
 
 def joined_grids(held: Mapping[str, Grid], grids: Any, rows: Rows) -> dict[str, Grid]:

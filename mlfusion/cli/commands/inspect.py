@@ -11,7 +11,7 @@ from mlfusion.cli.terminal import say_written, terminal
 Page = Annotated[Path, option("--out", "FILE", "The page, which needs no other file.")]
 
 
-@with_groups()
+@with_groups(keep_outliers=None)
 def inspect(sensors: Sensors, inputs: Inputs, out: Page = Path("inspect.html")) -> None:
     """Say what was understood from each file, and write a page on gaps, flags and agreement."""
     with terminal():

@@ -56,6 +56,13 @@ def predict(
             newer = Readings(table, inner.crs, bounds).screened(inputs.drop).table
         elif inputs.drop:
             raise InputError("--drop screens newer readings. Give SENSORS, or leave it out.")
+        if inputs.keep_outliers:
+            if not tables:
+                raise InputError(
+                    "--keep-outliers is for newer readings. Give SENSORS, or fit again."
+                )
+            if hasattr(inner, "screen"):
+                inner.set_params(screen=False)
         if newer is not None or inputs.grid:
             model = model.with_data(newer, inputs.grid)
 

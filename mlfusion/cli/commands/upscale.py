@@ -57,7 +57,7 @@ _LINES = {
 }
 
 
-@with_groups()
+@with_groups(keep_outliers=None)
 def upscale(
     sensors: Sensors,
     *,

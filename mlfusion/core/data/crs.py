@@ -8,11 +8,13 @@ import numpy as np
 from pyproj import CRS, Proj, Transformer
 from pyproj.exceptions import CRSError
 
-from mlfusion.core.arrays import Floats
+from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.errors import InputError
 
 # A projection that stretches distances by more than this share is replaced by a local one.
 _MOST_DISTORTION = 0.02
+# A site is far outside its network beyond so many of the network's radii, and so many metres.
+_FAR_RADII, _FAR_METRES = 6, 300_000
 _LOCAL_NAMES = ("metres", "meters")
 
 
@@ -76,7 +78,11 @@ class Projection:
             )
         if source.is_projected and _is_true_to_scale(source, degrees):
             return cls(source, source)
-        return cls(source, _local_plane(reproject(points, source, CRS("EPSG:4326"))))
+        degrees = reproject(points, source, CRS("EPSG:4326"))
+        plane = _local_plane(degrees)
+        # One mistyped place must not pull the plane's centre away from the network.
+        far = far_outside(reproject(points, source, plane), points)
+        return cls(source, _local_plane(degrees[~far]) if far.any() else plane)
 
     def check_known(self, subject: str, other: CRS | None) -> None:
         """Refuse something in the `other` CRS if the sensors have none to match it with."""
@@ -93,6 +99,19 @@ class Projection:
         metres = reproject(points, self.crs, self.plane)
         _check_finite(points, metres)
         return metres
+
+
+def far_outside(xy: Floats, native: Floats) -> Mask:
+    """Mark the places far outside their network, given in metres and in their own CRS: (n, 2).
+
+    The network's radius holds four fifths of the places. (0, 0), which is often written for an
+    unknown place, need only be a third as far.
+    """
+    if len(xy) < 4:
+        return np.zeros(len(xy), dtype=bool)
+    distance = np.hypot(*(xy - np.median(xy, axis=0)).T)
+    limit = max(_FAR_RADII * np.quantile(distance, 0.8, method="lower"), _FAR_METRES)
+    return distance > np.where(native.any(axis=1), limit, limit / 3)
 
 
 def _local_plane(degrees: Floats) -> CRS:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.data.crs import Projection, reproject
+from mlfusion.core.data.crs import Projection, far_outside, reproject
 from mlfusion.core.data.frame import coordinates
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
@@ -325,7 +325,7 @@ def _regular(
     source = projection.crs
     crs = source if source is None or source.is_projected else projection.plane
     size = resolution / (1 if crs is None else crs.axis_info[0].unit_conversion_factor)
-    around = sites if outline is None else outline
+    around = sites[~far_outside(projection.to_metres(sites), sites)] if outline is None else outline
     points = reproject(around if extent is None else _spread(extent, projection), source, crs)
     low, high = points.min(axis=0), points.max(axis=0)
     if extent is None:

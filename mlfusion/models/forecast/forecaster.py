@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -20,6 +20,7 @@ from mlfusion.core.arrays import Floats, Mask, Times
 from mlfusion.core.data.frame import Frame, coordinates
 from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
+from mlfusion.core.data.screening import Screening, warn_of_misplaced
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.estimator import TableEstimator
 from mlfusion.core.provenance import describe_inputs, describe_model
@@ -121,6 +122,7 @@ class Run:
 
         model = FusionRegressor(n_folds=5) if settings.model is None else clone(settings.model)
         shared = {n: getattr(settings, n) for n in ("crs", "bounds", "random_state", "n_jobs")}
+        shared |= {"screen": False} if hasattr(model, "screen") else {}  # It has been done.
         model.set_params(grids=grids, known=static, **shared)
         Panel.of(rows)  # refuses a record past the limits now, and not at the first forecast
         recent = past.step > origin - max(_MAP_STEPS, recipe.calibration + settings.horizon)
@@ -275,11 +277,15 @@ class FusionForecaster(TableEstimator):
         this forecaster's grids, CRS, bounds and known columns.
     penalty, n_estimators, learning_rate, max_depth : default 0, 50, 0.1 and 4
         Of the trees that forecast the change; see `LaplacianXGBRegressor`.
+    screen : bool, default True
+        As for `FusionRegressor`. An earlier origin is screened by the record up to it alone.
 
     Attributes
     ----------
     origin_ : Timestamp
         The last step with a reading.
+    left_out_ : DataFrame
+        As for `FusionRegressor`.
 
     Examples
     --------
@@ -304,6 +310,7 @@ class FusionForecaster(TableEstimator):
     n_estimators: int = 50
     learning_rate: float = 0.1
     max_depth: int = 4
+    screen: bool = True
     random_state: int | None = 0
     n_jobs: int | None = -1
 
@@ -312,7 +319,14 @@ class FusionForecaster(TableEstimator):
         frame, rows = Frame.fit(X, y, self.crs)
         if not frame.timed:
             raise InputError("A forecast needs a series. Give the readings a column 'time'.")
-        check_readings(rows.value, checked_bounds(self.bounds), alone=False)
+        screening = self._screening(rows)
+        if screening is None:
+            self.__dict__.pop("left_out_", None)
+            warn_of_misplaced(rows)
+        else:
+            self.left_out_ = screening.report(X)
+        kept = rows if screening is None else screening.kept
+        check_readings(kept.value, checked_bounds(self.bounds), alone=False)
         if not isinstance(self.model, PointModel | None):
             raise InputError(
                 f"The model is {self.model!r}. Give one of mlfusion's regressors, such as "
@@ -321,8 +335,9 @@ class FusionForecaster(TableEstimator):
         self.X_ = X.assign(time=rows.time).reset_index(drop=True)
         self.rows_ = rows
         self.units_ = getattr(y, "attrs", {}).get("units") or X.attrs.get("units")
-        self.run_ = self._run(int(rows.labelled.step.max()))
-        self.origin_ = pd.Timestamp(rows.axis.start(rows.labelled.step.max()).item())
+        origin = kept.labelled.step.max()
+        self.run_ = self._run(int(origin), screening)
+        self.origin_ = pd.Timestamp(rows.axis.start(origin).item())
         return self
 
     def with_data(self, readings: pd.DataFrame | None = None, grids: Any = None) -> Self:
@@ -442,6 +457,8 @@ class FusionForecaster(TableEstimator):
         check_is_fitted(self, "run_")
         check_level(confidence_level)
         rows, axis = self.rows_, self.rows_.axis
+        if screening := self._screening(rows):  # A gross error is no origin and no truth.
+            rows = replace(rows, value=screening.values)
         if isinstance(origins, int | np.integer):
             usable = np.unique(rows.labelled.step)[2 * self.horizon + 2 : -1]
             if not 0 < origins <= len(usable):
@@ -465,8 +482,26 @@ class FusionForecaster(TableEstimator):
         check_is_fitted(self, "run_")
         return self.run_ if origin is None else self._run(step_of(origin, self.rows_))
 
-    def _run(self, origin: int) -> Run:
-        """Cut the record at an origin, keeping of later rows only what is known ahead."""
-        rows = self.rows_
+    def _screening(self, rows: Rows) -> Screening | None:
+        if not self.screen:
+            return None
+        return Screening.of(rows, checked_bounds(self.bounds), as_names(self.known))
+
+    def _run(self, origin: int, whole: Screening | None = None) -> Run:
+        """Cut the record at an origin, keeping of later rows only what is known ahead.
+
+        The readings up to it are screened, unless the `whole` record has been.
+        """
+        rows, values = self.rows_, self.rows_.value.copy()
         kept = rows.step <= origin + (self.horizon if self.ahead else 0)
-        return Run.of(self, self.X_[kept], rows.value[kept], rows.step[kept] > origin)
+        part = rows.step <= (origin if whole is None else np.inf)
+        if screening := whole or self._screening(rows[part]):
+            values[part] = screening.values
+            kept[part] &= screening.placed
+            if np.isnan(values[rows.step == origin]).all():
+                when = pd.Timestamp(rows.time[rows.step == origin][0])
+                raise InputError(
+                    f"Every reading at the origin {when} is a gross error. Choose another origin, "
+                    "or give --keep-outliers (screen=False in Python)."
+                )
+        return Run.of(self, self.X_[kept], values[kept], rows.step[kept] > origin)

@@ -74,6 +74,7 @@ class StackedModel(PointModel):
 
     guarantee: bool = False
     n_folds: int = 10
+    screen: bool = True
 
     def _recipe(self, rows: Rows) -> Recipe:
         raise NotImplementedError

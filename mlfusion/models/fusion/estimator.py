@@ -45,6 +45,9 @@ class FusionRegressor(BoostedModel):
         price of wider intervals and a map that does not use those sensors.
     n_folds : int, default 10
         Inner folds by sensor.
+    screen : bool, default True
+        Leave out gross errors with a warning, in `fit` and `with_data`: codes such as -999,
+        sensors in other units, large spikes, and sensors far outside the network.
     penalty : float, default 0.1
         Weight of the graph term in the trees' objective, without units.
     n_neighbors : int, default 4
@@ -66,6 +69,9 @@ class FusionRegressor(BoostedModel):
     ----------
     weights_ : Series
         The share of each member in the prediction.
+    left_out_ : DataFrame
+        With `screen`, what was left out of the latest table, by row number: ``sensor``, ``time``,
+        ``x``, ``y``, ``value``, and the ``reason``: "range", "sensor", "spike" or "place".
     units_ : str or None
         From ``y.attrs["units"]`` or ``X.attrs["units"]``; maps carry them.
 

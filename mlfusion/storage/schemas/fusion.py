@@ -24,7 +24,7 @@ ESTIMATORS: dict[str, type] = {
     "forecaster": models.FusionForecaster,
 }
 # For each setting that older files lack, the value that gives their behaviour.
-ADDED_SETTINGS: dict[str, Any] = {}
+ADDED_SETTINGS: dict[str, Any] = {"screen": False}
 
 _INPUT = ("frame_", "bounds_", "covariates_", "feature_names_in_", "n_features_in_", "units_")
 _MODEL = (*_INPUT, "seed_", "readings_", "learner_", "calibration_", "n_held_", "area_")
@@ -54,7 +54,7 @@ def records() -> dict[str, type]:
 
 def fitted_names(cls: type) -> tuple[str, ...]:
     """Name the attributes that hold an estimator's fit."""
-    return _FORECASTER if cls is models.FusionForecaster else _MODEL
+    return (*(_FORECASTER if cls is models.FusionForecaster else _MODEL), "left_out_")
 
 
 def fitted_state(estimator: Any) -> dict[str, Any]:

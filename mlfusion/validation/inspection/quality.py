@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.data.screening import is_like_rain
 from mlfusion.core.errors import InputError
 from mlfusion.core.settings import as_names, checked_bounds
 from mlfusion.validation.inspection.network import Network, correlation, median
 
 KINDS = ("range", "spike", "stuck", "neighbours")
 
-_DRY_SHARE = 0.1  # of zeros at the typical sensor, from which the readings are like rain
 _FAR = 20  # spans of the usual values
 _SPIKE = 5  # large changes
 _SHORTEST_RUN, _CHANCE = 6, 1e-6
@@ -60,7 +60,7 @@ def flag_network(
 ) -> pd.DataFrame:
     """Do as `flag_readings` does, for readings that are already checked."""
     values, place = network.rows.value, (network.line, network.sensor)
-    like_rain = _is_like_rain(network.lay_out(values))
+    like_rain = is_like_rain(values, network.sensor)
     flags = {"range": _out_of_range(values, checked_bounds(bounds), like_rain)}
     clean = ~np.isnan(values) & ~flags["range"]
     table = network.lay_out(np.where(clean, values, np.nan))
@@ -104,16 +104,6 @@ def checked_kinds(kinds: str | Sequence[str] | None) -> list[str]:
             f"There is no flag {strangers[0]!r}. Choose from {', '.join(KINDS)} or all."
         )
     return [kind for kind in KINDS if asked & {kind, "all"}]
-
-
-def _is_like_rain(table: Floats) -> bool:
-    """Whether zero is a floor on which most sensors often rest."""
-    counts = (~np.isnan(table)).sum(axis=0)
-    zeros, negatives = (table == 0).sum(axis=0), (table < 0).sum()
-    if negatives > 0.1 * zeros.sum():
-        return False
-    average = np.median if counts.max() >= 10 else np.mean
-    return bool(average(zeros[counts > 0] / counts[counts > 0]) >= _DRY_SHARE)
 
 
 def _out_of_range(values: Floats, bounds: tuple[float, float], like_rain: bool) -> Mask:

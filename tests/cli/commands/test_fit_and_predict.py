@@ -79,3 +79,17 @@ def test_a_file_that_is_no_model_is_refused(run, fit, tmp_path):
     code, _, errors = run("predict private/new.csv --at at.csv --out a.csv")
     assert (code, "not a saved model" in errors) == (2, True)
     assert not (tmp_path / "a.csv").exists()
+
+
+def test_gross_errors_are_left_out_of_a_fit_and_of_a_newer_day_unless_kept(run, fit, tmp_path):
+    for name in ("old", "new"):
+        table = pd.read_csv(path := tmp_path / "private" / f"{name}.csv")
+        table.loc[table["sensor"] == table["sensor"][0], "theta"] += 273.15
+        table.to_csv(path, index=False)
+    fit, predict = f"fit {fit} --model idw --out m.mlf", "predict m.mlf private/new.csv"
+    for switch, kept in ((" --keep-outliers", True), ("", False)):
+        assert run(fit + switch)[2].count("Warning: Left out") == (not kept)
+    for switch, kept in ((" --keep-outliers", True), ("", False)):
+        code, _, said = run(f"{predict} --at at.csv --out a.csv{switch}")
+        assert (code, said.count("Warning: Left out")) == (0, not kept)
+        assert (pd.read_csv(tmp_path / "a.csv")["prediction"][0] > 1) == kept

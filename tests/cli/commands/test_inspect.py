@@ -60,7 +60,7 @@ def test_one_reading_gets_a_page_that_says_what_is_missing(run, readings, monkey
 def test_flagged_readings_are_used_unless_dropped(run, readings):
     spike = readings[readings["value"] == 0.9]
     spike.to_csv("at.csv", index=False)
-    fuse = f"fuse sensors.csv {CRS} --model idw --at at.csv --out out.csv"
+    fuse = f"fuse sensors.csv {CRS} --model idw --keep-outliers --at at.csv --out out.csv"
     assert "in use: spike 1" in run(fuse)[2]
     assert pd.read_csv("out.csv")["prediction"].item() > 0.8
     assert "Dropped flagged readings: spike 1" in run(f"{fuse} --drop all")[2]
