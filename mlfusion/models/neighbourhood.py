@@ -57,3 +57,14 @@ class Neighbourhood:
             np.nan_to_num(everywhere.mean, nan=self.mean),
             np.nan_to_num(everywhere.spread, nan=self.spread),
         )
+
+
+def far_distance(distance: Floats) -> float:
+    """Return where the far field begins: at twice the distance that few held-out sensors passed."""
+    return 2 * float(np.quantile(distance, 0.9))
+
+
+def far_share(distance: Floats, far: float) -> Floats:
+    """Return how far into the far field each distance lies: 0 at a sensor, half at `far`, then 1."""
+    square = (np.minimum(distance, 1e12) / far) ** 2
+    return 1 - 1 / (1 + square * square)

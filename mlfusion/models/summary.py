@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.conformal.quantile import fewest_scores
-from mlfusion.conformal.residuals import SensorScores
 from mlfusion.core.arrays import Floats, Times
 from mlfusion.core.data.crs import reproject
 from mlfusion.core.data.rows import Rows
@@ -232,11 +231,11 @@ def _held_out_intervals(model: Any, level: float) -> tuple[float, float]:
     On the errors that calibrated them, coverage would be the level by construction.
     """
     rows, prediction, scale = model.held_out_
-    error, multiplier = rows.value - prediction, np.empty(len(rows))
+    multiplier = np.empty(len(rows))
     fold = assign_folds(rows.group, _FOLDS, model.seed_)
     for own in (fold == number for number in np.unique(fold)):
-        others = SensorScores.of(error[~own], scale[~own], rows.group[~own])
-        multiplier[own] = others.multiplier(level, model.guarantee)
+        others = model.held_out_._make((rows[~own], prediction[~own], scale[~own]))
+        multiplier[own] = replace(model.calibration_, held_out=others).multiplier(level)
     below, above = multiplier * scale.T
     lower, upper = np.clip([prediction - below, prediction + above], *model.bounds_)
     return float(covered(rows.value, lower, upper).mean()), float(np.mean(upper - lower))

@@ -115,7 +115,7 @@ class Grid:
         two steps there is no persistent pattern, and the result is None.
         """
         instants = np.unique(np.asarray(time))
-        steps = np.setdiff1d(self._steps(instants, len(instants)), -1)
+        steps = np.setdiff1d(self.steps_at(instants, len(instants)), -1)
         if len(steps) < 2:
             return None
         total, count = np.zeros((2, *self.values.shape[1:]))
@@ -159,10 +159,11 @@ class Grid:
                 x = x - 360 * np.floor((x - x_edges[0]) / 360)
         column, east, in_x = _place(x, self.x, x_edges)
         row, north, in_y = _place(y, self.y, y_edges)
-        step = self._steps(time, len(column))
+        step = self.steps_at(time, len(column))
         return Located(self, in_x & in_y, step, row, column, north, east, wraps)
 
-    def _steps(self, time: ArrayLike | None, n: int) -> NDArray[np.intp]:
+    def steps_at(self, time: ArrayLike | None, n: int) -> NDArray[np.intp]:
+        """Return the step of each of `n` times, as `locate` finds it; -1 if there is none."""
         if self.times is None:
             return np.zeros(n, dtype=np.intp)
         if time is None:

@@ -38,6 +38,8 @@ from mlfusion.io.rasters.formats import (
 
 # Bilinear values and patches reach this many cells beyond the one that covers a place.
 _MARGIN = 2
+# And a smoothed grid this many.
+SMOOTHING_CELLS = 12
 GridSource = str | os.PathLike[str] | xr.DataArray | xr.Dataset | Grid
 GridSources = GridSource | Sequence[GridSource] | Mapping[str, GridSource] | None
 
@@ -65,11 +67,14 @@ class Window(NamedTuple):
     exact : bool
         Whether to take just the points' box. Otherwise the window has a margin, and a small
         raster is read whole.
+    room : int
+        The cells that each point needs on every side.
     """
 
     points: Floats
     crs: CRS | None = None
     exact: bool = False
+    room: int = _MARGIN
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
@@ -97,7 +102,7 @@ class Window(NamedTuple):
         spans = np.array([_span(y, cell_edges(whole.y, whole.x)), _span(x, x_edges)])
         # Models that observe a grid look as far out as the network is wide; maps add a tenth.
         width = np.hypot(*np.ptp(spans, axis=1))
-        margin = 0 if self.exact else int(max(min(width, 128), 0.15 * width)) + 2 * _MARGIN
+        margin = 0 if self.exact else int(max(min(width, 128), 0.15 * width)) + 2 + SMOOTHING_CELLS
         rows, columns = (np.arange(first - margin, last + margin + 1) for first, last in spans)
         if found.wraps:
             columns = np.unique(columns % nx) if len(columns) < 0.9 * nx else np.arange(nx)
@@ -107,17 +112,17 @@ class Window(NamedTuple):
         """Whether a cut grid has the same values around every point as the whole one."""
         x, y = reproject(self.points, self.crs, grid.crs).T
         whole, cut = (g.locate(x, y, time=np.datetime64(0, "ns")) for g in (grid.whole, grid))
-        held = cut.inside & (_room(cut) >= _room(whole)).all(axis=0)
+        held = cut.inside & (_room(cut, self.room) >= _room(whole, self.room)).all(axis=0)
         return bool(held[whole.inside].all())
 
 
-def _room(found: Located) -> Integers:
+def _room(found: Located, most: int) -> Integers:
     """Count the cells, up to the margin, on the four sides of each point."""
     ny, nx = len(found.grid.y), len(found.grid.x)
     room = np.array([found.row, ny - 1 - found.row, found.column, nx - 1 - found.column])
     if found.wraps:
-        room[2:] = _MARGIN
-    return room.clip(max=_MARGIN)
+        room[2:] = most
+    return room.clip(max=most)
 
 
 def _span(points: Floats, edges: Floats) -> tuple[int, int]:

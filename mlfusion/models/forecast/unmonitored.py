@@ -15,7 +15,7 @@ from mlfusion.features.base import Columns
 from mlfusion.features.history import shifted
 from mlfusion.models.forecast.outlook import Outlook, Record, is_collapsed
 from mlfusion.models.fusion.calibration import Calibration
-from mlfusion.models.fusion.stacking import Stacker, joined
+from mlfusion.models.fusion.stacking import Stacking, joined
 from mlfusion.models.neighbourhood import Neighbourhood
 
 _FOLDS = 5
@@ -77,8 +77,8 @@ class ForecastMap:
             parts, bases = zip(*folds, strict=True)
             rows, base = Rows.join(parts), joined(bases)
             fold = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-            stacker = Stacker.fit(base, rows, outlook.recipe.bounds, _PRIOR)
-            held_out = stacker.cross_assess(base, rows, fold, model.n_jobs)
+            stacking = Stacking(_PRIOR, outlook.recipe.bounds)
+            stacker, held_out = stacking.cross_fit(base, rows, fold, model.n_jobs)
             calibrations.append(Calibration.of(stacker, held_out, base["distance"], False))
             fields.append(ForecastField.of(record, forecasts, lead))
         return cls(model, fields, calibrations)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,57 +12,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal.quantile import fewest_scores
-from mlfusion.core.arrays import Floats, Integers, Mask
+from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.sites import same_sites
 from mlfusion.core.data.splitters import assign_folds
 from mlfusion.core.errors import InputError
-from mlfusion.core.runtime.parallel import run_threads
 from mlfusion.core.settings import check_count
-from mlfusion.features.base import Columns
 from mlfusion.models.applicability import AreaOfApplicability
 from mlfusion.models.base import Interval, PointModel
 from mlfusion.models.cross_fit import HeldOut, matched_folds
 from mlfusion.models.fusion.calibration import Calibration
-from mlfusion.models.fusion.design import Design
-from mlfusion.models.fusion.learner import Learner, Member
 from mlfusion.models.fusion.nodes import Boosting
-from mlfusion.models.fusion.stacking import Stacker, joined
-from mlfusion.models.neighbourhood import Neighbourhood
-
-
-class Recipe(NamedTuple):
-    """What a model is made of: its members with their prior weights, features and trees."""
-
-    members: Mapping[type[Member], float]
-    design: Callable[[Rows], Design] | None = None
-    boosting: Boosting | None = None
-
-    def fit(self, rows: Rows) -> Learner:
-        """Fit every member to these rows, and to nothing else."""
-        bare = Learner(Neighbourhood.of(rows.labelled), self.design and self.design(rows))
-        return bare.fit(self.members, rows.labelled, self.boosting)
-
-    def cross_fit(
-        self, rows: Rows, schemes: list[Integers], n_jobs: int | None
-    ) -> tuple[Learner, Rows, Columns, Integers]:
-        """Fit to all the rows, and predict each reading with a learner that lacks its sensor.
-
-        The readings are predicted once for each way of assigning them to folds, and returned
-        with their base predictions and their folds under the first.
-        """
-        held, fold = rows.labelled, schemes[0]
-        parts = [np.flatnonzero(scheme == k) for scheme in schemes for k in np.unique(scheme)]
-
-        def work(part: Integers) -> Any:
-            learner = self.fit(rows[~np.isin(rows.group, held.group[part])])
-            return learner.predict(held[part]) if part.size else learner
-
-        jobs = [parts[0][:0], *(parts if fold.any() else ())]
-        learner, *folds = run_threads(work, jobs, n_jobs, "Fitting")
-        order = np.concatenate(parts)
-        # A lone sensor cannot be held out, but its own rows are predicted as if it were absent.
-        return learner, held[order], joined(folds or [learner.predict(held)]), fold[order]
+from mlfusion.models.fusion.recipe import Recipe
+from mlfusion.models.fusion.sites import SiteCorrection
+from mlfusion.models.fusion.stacking import Stacking
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -75,6 +38,8 @@ class StackedModel(PointModel):
     guarantee: bool = False
     n_folds: int = 10
     screen: bool = True
+
+    sites_ = cast(SiteCorrection | None, None)  # Only the default model has one.
 
     def _recipe(self, rows: Rows) -> Recipe:
         raise NotImplementedError
@@ -89,19 +54,36 @@ class StackedModel(PointModel):
         if not self.guarantee and (far := matched_folds(training, schemes[0])) is not None:
             schemes.append(far)
 
-        learner, held, base, fold = recipe.cross_fit(kept, schemes, self.n_jobs)
+        folds = recipe.cross_fit(kept, schemes, self.n_jobs)
+        self.learner_, held, base = folds.learner, folds.rows, folds.base
         prior = {kind.name: weight for kind, weight in recipe.members.items()}
-        stacker = Stacker.fit(base, held, self.bounds_, prior)
+        roughness = recipe.roughness(self.learner_, training)
+        stacking = Stacking(prior, self.bounds_, recipe.floor, roughness)
+        stacker, held_out = stacking.cross_fit(base, held, folds.fold, self.n_jobs)
+        calibration = Calibration.of(stacker, held_out, base["distance"], self.guarantee)
+        calibration = calibration.with_silent_steps(stacking, base, len(training), self.n_jobs)
+        self.calibration_, self.n_held_, self.sites_ = calibration, len(training), None
+        if recipe.products:
+            fitted = folds, calibration, kept, self.covariates_, recipe.floor
+            self.sites_ = SiteCorrection.fit(*fitted, self.n_jobs)
+            self.withheld_ = folds.costs_of_withholding(calibration.predict)
         if reserved.any():
-            held = training = rows[reserved].labelled
-            base = learner.predict(held)
-            held_out = HeldOut(held, *stacker.assess(base))
-        else:
-            held_out = stacker.cross_assess(base, held, fold, self.n_jobs)
-        self.learner_, self.n_held_ = learner, len(training)
-        self.calibration_ = Calibration.of(stacker, held_out, base["distance"], self.guarantee)
+            self._calibrate_on(rows[reserved].labelled)
         known = self.covariates_.known if recipe.design else []
-        self.area_ = AreaOfApplicability.fit(kept.labelled, schemes[-1], known, self._predict)
+        self.area_ = AreaOfApplicability.fit(
+            training,
+            schemes[-1],
+            known,
+            lambda new: calibration.predict(self.learner_.predict(new)),
+        )
+
+    def _calibrate_on(self, held: Rows) -> None:
+        """Take the scores from sensors that played no part in the fit, as a guarantee needs."""
+        base, calibration = self.learner_.predict(held), self.calibration_
+        blend, scale = calibration.assess(base)
+        held_out = HeldOut(held, self._at_sites(held, blend), scale)
+        own = Calibration.of(calibration.stacker, held_out, base["distance"], True)
+        self.calibration_, self.n_held_ = replace(own, silent=calibration.silent), len(held)
 
     def _reserve(self, rows: Rows) -> Mask:
         """Mark the rows of the sensors that a guarantee keeps for calibration alone."""
@@ -121,6 +103,8 @@ class StackedModel(PointModel):
             if not len(rows.labelled):
                 raise InputError("The guarantee sets all of these sensors aside. Give others too.")
         self.learner_ = self.learner_.with_data(rows, self.covariates_)
+        if self.sites_:
+            self.sites_ = self.sites_.with_data(self.learner_, self.calibration_, rows, self.n_jobs)
 
     @property
     def held_out_(self) -> HeldOut:
@@ -135,19 +119,25 @@ class StackedModel(PointModel):
             yield from ((held[fold != k], np.flatnonzero(fold == k)) for k in np.unique(fold))
 
     def _predict(self, rows: Rows) -> Floats:
-        return self.calibration_.stacker.predict(self.learner_.predict(rows))
+        return self._at_sites(rows, self.calibration_.predict(self.learner_.predict(rows)))
 
     def _error_scale(self, rows: Rows) -> Floats:
-        return self.calibration_.stacker.assess(self.learner_.predict(rows))[1]
+        return self.calibration_.assess(self.learner_.predict(rows))[1]
 
     def _interval(self, level: float) -> Callable[[Rows], Interval]:
         calibrated = self.calibration_.at_level(level)
 
         def interval(rows: Rows) -> Interval:
-            result = calibrated(rows, self.learner_.predict(rows))
-            return result._replace(supported=result.supported & self.area_.holds(rows))
+            blend, lower, upper, supported = calibrated(rows, self.learner_.predict(rows))
+            prediction = self._at_sites(rows, blend)
+            ends = (prediction + (end - blend) for end in (lower, upper))
+            lower, upper = (end.clip(*self.calibration_.stacker.bounds) for end in ends)
+            return Interval(prediction, lower, upper, supported & self.area_.holds(rows))
 
         return interval
+
+    def _at_sites(self, rows: Rows, blend: Floats) -> Floats:
+        return self.sites_.apply(rows, blend) if self.sites_ else blend
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

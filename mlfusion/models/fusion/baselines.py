@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from mlfusion.core.data.rows import Rows
-from mlfusion.models.fusion.base import BoostedModel, Recipe, StackedModel
+from mlfusion.models.fusion.base import BoostedModel, StackedModel
 from mlfusion.models.fusion.design import Design
 from mlfusion.models.fusion.members import PlainIDW, PlainTrees
+from mlfusion.models.fusion.recipe import Recipe
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -13,8 +13,9 @@ from mlfusion.core.raster.grid import Grid
 from mlfusion.features import Calendar, Categories, GridCells, KNNField, Lags
 from mlfusion.features.base import Columns
 from mlfusion.models.covariates import Covariates
+from mlfusion.models.fusion.products import ProductScales
 
-_GRID_GAP = 3
+GRID_GAP = 3
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Design:
     lags: Lags
     stations: Lags
     nearest: KNNField
+    products: ProductScales | None = None
 
     @classmethod
     def of(
@@ -38,6 +40,7 @@ class Design:
         n_neighbors: int | None,
         method: str,
         patterns: dict[str, Grid] | None = None,
+        products: ProductScales | None = None,
     ) -> Design:
         """Learn the features.
 
@@ -52,6 +55,8 @@ class Design:
             How the timed grids are read; see `GridCells`.
         patterns : dict of str to Grid, optional
             Static grids that count as known covariates.
+        products : ProductScales, optional
+            Further known covariates.
         """
         known = rows.labelled.with_covariates(rows.labelled.covariates[covariates.known])
         timed = {name: g for name, g in covariates.grids.items() if g.timed and not g.categorical}
@@ -60,28 +65,34 @@ class Design:
             Categories()._learn(known),
             GridCells(grids=patterns or {}, method="linear")._learn(rows),
             Calendar()._learn(rows),
-            GridCells(grids=timed, method=method, max_gap=_GRID_GAP)._learn(rows),
+            GridCells(grids=timed, method=method, max_gap=GRID_GAP)._learn(rows),
             Lags(n_neighbors=n_neighbors)._learn(rows),
             Lags(columns=covariates.station_only, n_neighbors=n_neighbors, lags=(0, 1))._learn(
                 rows
             ),
             KNNField(n_neighbors=n_neighbors)._learn(rows),
+            products,
         )
 
     def with_data(self, rows: Rows, covariates: Covariates) -> Design:
         """Return a copy that builds the same columns from other rows and grids."""
         timed = {name: covariates.grids[name] for name in self.cells.grids_}
         fields = {n: getattr(self, n)._with_data(rows) for n in ("lags", "stations", "nearest")}
+        if self.products:
+            last = int(rows.labelled.step.max())
+            fields["products"] = replace(self.products, grids=timed, last=last)
         return replace(self, cells=copy(self.cells).set_params(grids=timed)._learn(rows), **fields)
 
     def known(self, rows: Rows) -> Columns:
         """Return the covariates known at the targets, with categories as indicators."""
         numbers = {name: rows.column(name) for name in self.numeric}
-        return numbers | self.categories._build(rows) | self.patterns._build(rows)
+        scales = self.products.columns(rows) if self.products else {}
+        return numbers | self.categories._build(rows) | self.patterns._build(rows) | scales
 
     def context(self, rows: Rows) -> Columns:
         """Return the calendar, the gap-filled grids and the fields of station-only covariates."""
-        cells = {f"{name} (gaps filled)": v for name, v in self.cells._build(rows).items()}
+        filled = {} if self.products else self.cells._build(rows)  # The scales fill gaps too.
+        cells = {f"{name} (gaps filled)": column for name, column in filled.items()}
         return self.calendar._build(rows) | cells | self.stations._build(rows)
 
 

@@ -18,6 +18,7 @@ from mlfusion.features.base import Columns
 # Below this many sensors, nothing can be learned about where errors are large.
 _FEWEST_SENSORS = 6
 _TAIL = 0.05
+_SURELY_DRY = 0.15  # below this probability of a wet reading, the scale falls towards none
 _MOST_ROWS = 8000
 # A few sensors' site effects look lopsided by luck, so the two sides are pulled together, by a
 # penalty on their gap of this weight over the number of sensors.
@@ -89,9 +90,11 @@ class ErrorScale:
     floor: float
 
     @classmethod
-    def fit(cls, columns: Columns, rows: Rows, bounds: tuple[float, float]) -> ErrorScale:
+    def fit(
+        cls, columns: Columns, rows: Rows, bounds: tuple[float, float], names: list[str] | None
+    ) -> ErrorScale:
         """Fit to held-out readings, given their base predictions and blend, ``prediction``."""
-        names = [name for name, feature in FEATURES.items() if feature.needs in columns]
+        names = [name for name in names or FEATURES if FEATURES[name].needs in columns]
         ends = float(rows.value.min()), float(rows.value.max())
         names = ["constant"] if is_too_few(rows) else names
         blank = cls(names, *ends, Panel.of(rows).spacing, np.zeros(0), 0.0)
@@ -111,7 +114,11 @@ class ErrorScale:
             "level": (columns["prediction"] - self.least).clip(0),
             "below greatest": (self.greatest - columns["prediction"]).clip(0),
         }
-        return np.column_stack([FEATURES[name].compute(columns) for name in self.features])
+        features = np.column_stack([FEATURES[name].compute(columns) for name in self.features])
+        if "wet" not in columns:
+            return features
+        # Where it is almost surely dry, showers elsewhere in the step say nothing about the error.
+        return features * np.minimum(columns["wet"] / _SURELY_DRY, 1)[:, None]
 
 
 def is_too_few(rows: Rows) -> bool:

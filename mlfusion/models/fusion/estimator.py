@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.rows import Rows
 from mlfusion.models.fusion import members
-from mlfusion.models.fusion.base import BoostedModel, Recipe
-from mlfusion.models.fusion.design import Design
+from mlfusion.models.fusion.base import BoostedModel
+from mlfusion.models.fusion.design import GRID_GAP, Design
+from mlfusion.models.fusion.members.background import changes
+from mlfusion.models.fusion.occurrence import dry_value
+from mlfusion.models.fusion.products import ProductScales
+from mlfusion.models.fusion.recipe import Recipe
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -86,6 +91,7 @@ class FusionRegressor(BoostedModel):
     """
 
     _holds_rows_by_sites = False
+    _revision = 2  # of the method, so that a sweep does not mix its scores with older ones
 
     @property
     def weights_(self) -> pd.Series:
@@ -105,13 +111,21 @@ class FusionRegressor(BoostedModel):
         return pd.DataFrame(np.column_stack(self._in_tiles(columns, X)), X.index, names)
 
     def _recipe(self, rows: Rows) -> Recipe:
+        read, grids = rows.labelled, self.covariates_.grids
+        timed = {name: grid for name, grid in grids.items() if grid.timed and not grid.categorical}
         # A product's persistent pattern can explain the site effects.
-        patterns = {
-            f"{name} (persistent)": pattern
-            for name, grid in self.covariates_.grids.items()
-            if grid.timed and not grid.categorical and (pattern := grid.pattern(rows.labelled.time))
-        }
-        settings = self.covariates_, None, "linear", patterns
-        return Recipe(
-            members.DEFAULT, lambda part: Design.of(part, *settings), self._boosting(rows)
+        found = {f"{name} (persistent)": grid.pattern(read.time) for name, grid in timed.items()}
+        patterns = {name: pattern for name, pattern in found.items() if pattern}
+        products = ProductScales(timed, int(read.step.max()), GRID_GAP)
+        design = partial(
+            Design.of,
+            covariates=self.covariates_,
+            n_neighbors=None,
+            method="linear",
+            patterns=patterns,
+            products=products,
         )
+        numbers = set(self.covariates_.known) & set(read.numeric)
+        changing = sorted(name for name in numbers if changes(read.column(name), read))
+        floor = dry_value(read.value, self.bounds_)
+        return Recipe(members.DEFAULT, design, self._boosting(rows), floor, products, changing)

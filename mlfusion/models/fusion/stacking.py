@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
 from mlfusion.core.arrays import Floats, Integers, Mask
@@ -14,9 +16,70 @@ from mlfusion.core.data.splitters import predict_folds
 from mlfusion.features.base import Columns
 from mlfusion.models.cross_fit import HeldOut
 from mlfusion.models.fusion.error_scale import ErrorScale, is_too_few
+from mlfusion.models.fusion.occurrence import Occurrence
+from mlfusion.models.neighbourhood import far_distance, far_share
 
 # The prior weights count as much as this many sensors.
 _PRIOR_SENSORS = 5
+
+
+class Stacking(NamedTuple):
+    """How to fit a `Stacker`.
+
+    Attributes
+    ----------
+    prior : mapping of str to float
+        The members' weights before any evidence.
+    bounds : (low, high)
+    floor : float, optional
+        The dry value of an intermittent variable.
+    roughness : ndarray of shape (n_members, n_members), optional
+        The quadratic form in the weights that the Laplacian penalty adds to the squared error.
+    features : list of str, optional
+        Those of the error scale. By default, all that the base predictions allow.
+    """
+
+    prior: Mapping[str, float]
+    bounds: tuple[float, float]
+    floor: float | None = None
+    roughness: Floats | float = 0.0
+    features: list[str] | None = None
+
+    def fit(self, base: Columns, rows: Rows) -> Stacker:
+        """Fit to readings, and their base predictions by learners that never saw them."""
+        names, prior = list(self.prior), np.array(list(self.prior.values()))
+        bounds = self.bounds if self.floor is None else (self.floor, self.bounds[1])
+        unknown: Any = None
+        stacker = Stacker(names, prior / prior.sum(), prior, bounds, unknown)
+        errors = stacker.matrix(base).clip(*bounds) - rows.value[:, None]
+        priors, distance = [stacker.prior], base["distance"][np.isfinite(base["distance"])]
+        if "background" in names and distance.any():
+            stacker = replace(stacker, far_distance=far_distance(distance))
+            far = far_share(base["distance"], stacker.far_distance)[:, None]
+            errors = np.hstack([errors * (1 - far), errors * far])
+            priors.append(1.0 * np.equal(names, "background"))
+        n_sensors = len(np.unique(rows.group))
+        near, *others = blend_weights(errors, n_sensors, priors, self.roughness)
+        stacker = replace(stacker, weights=near, far_weights=others[0] if others else None)
+        if self.floor is not None:
+            occurrence = Occurrence.fit(stacker.columns(base), rows.value, self.floor)
+            stacker = replace(stacker, occurrence=occurrence)
+        scale = ErrorScale.fit(stacker.columns(base), rows, bounds, self.features)
+        return replace(stacker, error_scale=scale)
+
+    def cross_fit(
+        self, base: Columns, rows: Rows, fold: Integers, n_jobs: int | None
+    ) -> tuple[Stacker, HeldOut]:
+        """Fit, and assess each fold's rows by a stacker that lacks them."""
+        stacker = self.fit(base, rows)
+        # A handful of sensors cannot be split again; their interval is model-based anyway.
+        if is_too_few(rows) or not np.ptp(fold):
+            return stacker, HeldOut(rows, *stacker.assess(base))
+
+        def assess(own: Mask) -> tuple[Floats, Floats]:
+            return self.fit(taken(base, ~own), rows[~own]).assess(taken(base, own))
+
+        return stacker, HeldOut(rows, *predict_folds(assess, fold, n_jobs, "Calibrating"))
 
 
 @dataclass(frozen=True)
@@ -30,6 +93,11 @@ class Stacker:
         Before any evidence, and as fitted.
     bounds : (low, high)
     error_scale : ErrorScale
+    far_weights : ndarray of shape (n_members,) or None
+        The weights far from the sensors. Before any evidence, the background has them all.
+    far_distance : float
+        The effective distance to the sensors, in metres, at which both sets count alike.
+    occurrence : Occurrence or None
     """
 
     members: list[str]
@@ -37,18 +105,9 @@ class Stacker:
     weights: Floats
     bounds: tuple[float, float]
     error_scale: ErrorScale
-
-    @classmethod
-    def fit(
-        cls, base: Columns, rows: Rows, bounds: tuple[float, float], prior: Mapping[str, float]
-    ) -> Stacker:
-        """Fit to readings, and their base predictions by learners that never saw them."""
-        names, shares = list(prior), np.array(list(prior.values())) / sum(prior.values())
-        members = np.column_stack([base[name] for name in names])
-        errors = members.clip(*bounds) - rows.value[:, None]
-        weights = blend_weights(errors, len(np.unique(rows.group)), shares)
-        columns = _blended(base, members, shares, weights, bounds)
-        return cls(names, shares, weights, bounds, ErrorScale.fit(columns, rows, bounds))
+    far_weights: Floats | None = None
+    far_distance: float = np.inf
+    occurrence: Occurrence | None = None
 
     def predict(self, base: Columns) -> Floats:
         """Blend the members."""
@@ -56,28 +115,33 @@ class Stacker:
 
     def assess(self, base: Columns) -> tuple[Floats, Floats]:
         """Return the blend, and its uncalibrated error scales below and above: shape (n, 2)."""
-        columns = self._blended(base)
+        columns = self.columns(base)
         return columns["prediction"], self.error_scale.predict(columns)
 
-    def cross_assess(
-        self, base: Columns, rows: Rows, fold: Integers, n_jobs: int | None
-    ) -> HeldOut:
-        """Assess the rows that this was fitted to, each fold by a stacker that lacks it."""
-        # A handful of sensors cannot be split again; their interval is model-based anyway.
-        if is_too_few(rows):
-            return HeldOut(rows, *self.assess(base))
-        prior = dict(zip(self.members, self.prior, strict=True))
+    def columns(self, base: Columns) -> Columns:
+        """Return the base predictions with their blend, and all that the error scale reads."""
+        trusted = [base[name] for name, p in zip(self.members, self.prior, strict=True) if p > 0]
+        return self._blended(base) | {"disagreement": np.std(trusted, axis=0)}
 
-        def assess(own: Mask) -> tuple[Floats, Floats]:
-            return self.fit(taken(base, ~own), rows[~own], self.bounds, prior).assess(
-                taken(base, own)
-            )
-
-        return HeldOut(rows, *predict_folds(assess, fold, n_jobs, "Calibrating"))
+    def matrix(self, base: Columns) -> Floats:
+        """Return the members' predictions, with shape (n, n_members)."""
+        return np.column_stack([base[name] for name in self.members])
 
     def _blended(self, base: Columns) -> Columns:
-        members = np.column_stack([base[name] for name in self.members])
-        return _blended(base, members, self.prior, self.weights, self.bounds)
+        members, far = (
+            self.matrix(base).clip(*self.bounds),
+            far_share(base["distance"], self.far_distance),
+        )
+        # Taken about one member, so that members who agree give exactly their value.
+        departures = members - members[:, :1]
+        blend = members[:, 0] + departures @ self.weights
+        if self.far_weights is not None:
+            blend += far * (departures @ (self.far_weights - self.weights))
+        columns = base | {"blend": blend, "far": far, "prediction": blend}
+        if self.occurrence:
+            columns["wet"] = self.occurrence.probability(columns)
+            columns["prediction"] = self.occurrence.apply(blend, columns["wet"]).clip(*self.bounds)
+        return columns
 
 
 def joined(parts: Sequence[Columns]) -> Columns:
@@ -91,44 +155,43 @@ def taken(base: Columns, which: Mask) -> Columns:
     return {name: column[which] for name, column in base.items()}
 
 
-def _blended(
-    base: Columns, members: Floats, prior: Floats, weights: Floats, bounds: tuple[float, float]
-) -> Columns:
-    disagreement, members = members[:, prior > 0].std(axis=1), members.clip(*bounds)
-    # Taken about one member, so that members who agree give exactly their value.
-    prediction = members[:, 0] + (members - members[:, :1]) @ weights
-    return base | {"prediction": prediction, "disagreement": disagreement}
-
-
-def blend_weights(errors: Floats, n_sensors: int, prior: Floats) -> Floats:
-    """Choose non-negative weights that sum to one, from held-out errors.
+def blend_weights(
+    errors: Floats, n_sensors: int, priors: list[Floats], roughness: Floats | float = 0.0
+) -> list[Floats]:
+    """Choose sets of non-negative weights that each sum to one, from held-out errors.
 
     This is stacked regression (Breiman 1996). The best weights for a few sensors fit their
-    luck, so they are pulled towards `prior`, and the less so the more sensors there are.
+    luck, so they are pulled towards `priors`, and the less so the more sensors there are.
 
     Parameters
     ----------
-    errors : ndarray of shape (n, n_members)
+    errors : ndarray of shape (n, n_sets * n_members)
+        Each set's errors, times how much that set counts at each row.
     n_sensors : int
         How many sensors the errors come from.
-    prior : ndarray of shape (n_members,)
+    priors : list of ndarray of shape (n_members,)
+    roughness : ndarray of shape (n_members, n_members), optional
+        A quadratic form in the first set, which is added to the mean squared error.
     """
     if not errors.any():
-        return prior
-    errors = errors / abs(errors).max()
-    gram = errors.T @ errors / (errors**2).sum(axis=0).mean()
-    best = _on_simplex(gram)
-    # On the simplex, w - prior is linear in w, so the pull is one more quadratic form.
-    departure = np.eye(len(prior)) - prior[:, None]
+        return priors
+    size, count = abs(errors).max(), len(priors[0])
+    gram = (errors / size).T @ (errors / size) / len(errors)
+    usual = np.diag(gram).sum() / count
+    best = _on_simplices(gram / usual, len(priors))
     pull = _PRIOR_SENSORS / n_sensors * (best @ gram @ best)
-    return _on_simplex(gram + pull * departure.T @ departure)
+    # On the simplex, w - prior is linear in w, so the pull is one more quadratic form.
+    departure = block_diag(*(np.eye(count) - prior[:, None] for prior in priors))
+    gram[:count, :count] += roughness / size**2
+    weights = _on_simplices((gram + pull * departure.T @ departure) / usual, len(priors))
+    return np.split(weights, len(priors))
 
 
-def _on_simplex(gram: Floats) -> Floats:
-    """Minimise ``w' gram w`` over the simplex.
-
-    Adding ``(1 - sum w)^2`` and rescaling gives the same answer by non-negative least squares.
-    """
-    root = np.linalg.cholesky(gram + 1e-9 * np.eye(len(gram))).T
-    weights = nnls(np.vstack([root, np.ones(len(gram))]), np.append(np.zeros(len(gram)), 1))[0]
-    return weights / weights.sum()
+def _on_simplices(gram: Floats, n_sets: int) -> Floats:
+    """Minimise ``w' gram w`` by non-negative least squares, with each set's sum held at one."""
+    root = np.linalg.cholesky(gram + 1e-9 * np.trace(gram) * np.eye(len(gram))).T
+    sums = np.kron(np.eye(n_sets), np.ones(len(gram) // n_sets))
+    weight = 1e3 * np.sqrt(np.trace(gram))
+    target = np.append(np.zeros(len(gram)), np.full(n_sets, weight))
+    weights = nnls(np.vstack([root, weight * sums]), target)[0]
+    return weights / (sums.T @ sums @ weights)

@@ -11,10 +11,22 @@ from contextlib import suppress
 from typing import Any
 
 from mlfusion import models
+from mlfusion.boosting.soft import SoftTrees
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.models import applicability, cross_fit, neighbourhood
 from mlfusion.models.forecast import forecaster, outlook, unmonitored
-from mlfusion.models.fusion import calibration, design, error_scale, learner, members, stacking
+from mlfusion.models.fusion import (
+    calibration,
+    design,
+    error_scale,
+    learner,
+    members,
+    occurrence,
+    products,
+    sites,
+    slopes,
+    stacking,
+)
 from mlfusion.models.fusion.members import trend
 
 ESTIMATORS: dict[str, type] = {
@@ -27,13 +39,28 @@ ESTIMATORS: dict[str, type] = {
 ADDED_SETTINGS: dict[str, Any] = {"screen": False}
 
 _INPUT = ("frame_", "bounds_", "covariates_", "feature_names_in_", "n_features_in_", "units_")
-_MODEL = (*_INPUT, "seed_", "readings_", "learner_", "calibration_", "n_held_", "area_")
+_MODEL = (
+    *_INPUT,
+    "seed_",
+    "readings_",
+    "learner_",
+    "calibration_",
+    "n_held_",
+    "area_",
+    "sites_",
+    "withheld_",
+)
 _FORECASTER = ("X_", "rows_", "units_", "origin_", "run_")
 _RECORDS: dict[str, type] = {
     "learner": learner.Learner,
     "design": design.Design,
     "neighbourhood": neighbourhood.Neighbourhood,
     "kriged trend": trend.KrigedTrend,
+    "product scales": products.ProductScales,
+    "step slopes": slopes.StepSlopes,
+    "soft trees": SoftTrees,
+    "occurrence": occurrence.Occurrence,
+    "site correction": sites.SiteCorrection,
     "stacker": stacking.Stacker,
     "error scale": error_scale.ErrorScale,
     "calibration": calibration.Calibration,

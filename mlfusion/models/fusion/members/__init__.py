@@ -1,18 +1,21 @@
 """The members of the blend. A new one is a `Member` in a file here, and a line in `DEFAULT`."""
 
 from mlfusion.models.fusion.learner import Member
+from mlfusion.models.fusion.members.background import Background
+from mlfusion.models.fusion.members.correction import Correction
 from mlfusion.models.fusion.members.interpolation import IDW, Kriging, PlainIDW, StepMean
 from mlfusion.models.fusion.members.trees import Boosted, PlainTrees
 from mlfusion.models.fusion.members.trend import RootTrend, Trend
 
 # Those of a new fit, in the order of fitting, with their weights before any evidence.
 DEFAULT: dict[type[Member], float] = {
-    Kriging: 0.15,
-    Trend: 0.1,
-    RootTrend: 0.3,
-    Boosted: 0.3,
-    IDW: 0.15,
+    Trend: 0.05,
+    RootTrend: 0.15,
+    Background: 0.0,
+    Correction: 0.15,
+    Boosted: 0.55,
+    IDW: 0.1,
     StepMean: 0.0,
 }
 # Those of the plain comparisons, and any that only older files hold.
-OTHERS: tuple[type[Member], ...] = (PlainIDW, PlainTrees)
+OTHERS: tuple[type[Member], ...] = (PlainIDW, PlainTrees, Kriging)

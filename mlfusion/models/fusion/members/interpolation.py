@@ -15,14 +15,10 @@ from mlfusion.models.fusion.learner import Member, Training
 
 @dataclass(frozen=True)
 class Kriging(Member):
-    """Ordinary kriging, with one exponential covariance pooled over the steps."""
+    """Ordinary kriging, with one exponential covariance pooled over the steps. In older files."""
 
     name = "kriging"
     field: KrigedField
-
-    @classmethod
-    def fit(cls, training: Training) -> Kriging:
-        return cls(KrigedField()._learn(training.rows))
 
     def with_data(self, training: Training) -> Kriging:
         return Kriging(self.field._with_data(training.rows))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,14 +20,13 @@ from mlfusion.geostat.scaling import Standardiser
 from mlfusion.geostat.twoway import fill_from_effects, split_effects
 from mlfusion.models.fusion.design import Design, as_matrix
 from mlfusion.models.fusion.learner import Member, Training
+from mlfusion.models.fusion.slopes import StepSlopes
 from mlfusion.models.neighbourhood import Neighbourhood
 
 # How far a step's gain on the site effects is expected to stray from one, as a variance.
 _GAIN_VARIANCE = 0.25
-# A slope is halved if its covariate departs from the kriged value in only this many readings.
-_RIDGE = 20.0
-# A slope that is fitted between sites is halved with this many of them.
-_BETWEEN_RIDGE = 50.0
+# The share of the kriging errors' variance that the slopes are expected to explain.
+_SLOPES_SHARE = 0.2
 # Covariates are followed past their range at the sensors by at most this share of it.
 _EXTRAPOLATION = 0.5
 
@@ -148,28 +148,33 @@ class KrigedTrend:
 
 @dataclass(frozen=True)
 class Trend(Member):
-    """The `KrigedTrend` of the readings, with the sizes of its errors at the sensors."""
+    """The `KrigedTrend` of the readings, with each step's slopes, and its errors at the sensors."""
 
     name = "trend"
     trend: KrigedTrend
     errors: Neighbourhood
+    step_slopes: StepSlopes | None = None
 
     @classmethod
     def fit(cls, training: Training) -> Trend:
-        rows, design = training.rows, training.known
-        return cls._of(KrigedTrend.fit(rows, design), rows, design, rounding=2.0)
+        design = _matrix(training.known, training.rows)
+        return cls._of(KrigedTrend.fit(training.rows, design), training, StepSlopes.fit, 2.0)
 
     def with_data(self, training: Training) -> Trend:
-        rows, design = training.rows, training.known
-        return self._of(self.trend.with_data(rows, design), rows, design, self.errors.rounding)
+        trend = self.trend.with_data(training.rows, _matrix(training.known, training.rows))
+        solve = self.step_slopes and self.step_slopes.with_data
+        return self._of(trend, training, solve, self.errors.rounding)
 
     @classmethod
-    def _of(cls, trend: KrigedTrend, rows: Rows, design: Floats, rounding: float) -> Trend:
-        error = rows.value - trend.predict(rows, design).prediction
-        return cls(trend, Neighbourhood.of(rows, abs(error), rounding))
+    def _of(cls, trend: KrigedTrend, training: Training, solve: Any, rounding: float) -> Trend:
+        rows = training.rows
+        prediction, slopes = _with_slopes(trend, rows, _matrix(training.known, rows), solve)
+        return cls(trend, Neighbourhood.of(rows, abs(rows.value - prediction), rounding), slopes)
 
     def predict(self, rows: Rows, known: Columns, base: Columns, design: Design) -> Columns:
-        prediction, effect, departures = self.trend.predict(rows, as_matrix(known, len(rows)))
+        prediction, effect, departures = self.trend.predict(rows, _matrix(known, rows))
+        if self.step_slopes:
+            prediction += self.step_slopes.effect(self.trend.panel.locate(rows), departures[:, 1:])
         names = ["site effect", *(list(known)[column] for column in self.trend.changing)]
         errors = self.errors.statistics(rows)
         return {
@@ -186,44 +191,63 @@ class RootTrend(Member):
 
     On that scale one downpour or plume sways its neighbours less, and a site effect grows with
     the level. With x and y as covariates, the range can be longer one way than the other.
-    Changing covariates get a second slope, which also sees their differences between sites.
+    Older files have one set of further `slopes` in place of `step_slopes`.
     """
 
     name = "root trend"
     trend: KrigedTrend
     least: float
-    slopes: Floats
+    slopes: Floats | None = None
     gain: float = 1.0
     floor: float = 0.0
+    step_slopes: StepSlopes | None = None
 
     @classmethod
     def fit(cls, training: Training) -> RootTrend:
         rows, least = training.rows, float(training.rows.value.min())
-        roots, design = _roots(rows, least), np.hstack([training.known, rows.xy])
+        roots, design = _roots(rows, least), np.hstack([_matrix(training.known, rows), rows.xy])
         trend = KrigedTrend.fit(roots, design)
-        parts = trend.predict(rows, design)
-        x = np.nan_to_num(parts.departures[:, 1:])
-        ridge = (x**2).sum(axis=0) * _BETWEEN_RIDGE / len(trend.panel.xy) + 1e-3 * len(x)
-        slopes = np.linalg.solve(x.T @ x + np.diag(ridge), x.T @ (roots.value - parts.prediction))
-        member = cls(trend, least, slopes)
+        root, slopes = _with_slopes(trend, roots, design, StepSlopes.fit)
         # Squaring a mean of roots falls short of the mean.
-        excess = member._squares(parts).mean()
-        return replace(
-            member, gain=float(np.mean(rows.value - least) / excess) if excess > 0 else 1.0
-        )
+        excess = np.mean(root.clip(0) ** 2)
+        gain = float(np.mean(rows.value - least) / excess) if excess > 0 else 1.0
+        return cls(trend, least, gain=gain, step_slopes=slopes)
 
     def with_data(self, training: Training) -> RootTrend:
         roots = _roots(training.rows, self.least)  # which may lie below any of the fit
-        trend = self.trend.with_data(roots, np.hstack([training.known, roots.xy]))
-        return replace(self, trend=trend, floor=min(0.0, float(roots.value.min())))
+        design = np.hstack([_matrix(training.known, roots), roots.xy])
+        trend = self.trend.with_data(roots, design)
+        slopes = _with_slopes(
+            trend, roots, design, self.step_slopes and self.step_slopes.with_data
+        )[1]
+        return replace(
+            self, trend=trend, floor=min(0.0, float(roots.value.min())), step_slopes=slopes
+        )
 
     def predict(self, rows: Rows, known: Columns, base: Columns, design: Design) -> Columns:
-        parts = self.trend.predict(rows, np.hstack([as_matrix(known, len(rows)), rows.xy]))
-        return {self.name: self.least + self.gain * self._squares(parts)}
+        root, _, departures = self.trend.predict(rows, np.hstack([_matrix(known, rows), rows.xy]))
+        if self.step_slopes:
+            root += self.step_slopes.effect(self.trend.panel.locate(rows), departures[:, 1:])
+        else:
+            root += np.nan_to_num(departures[:, 1:]) @ self.slopes
+        root = root.clip(self.floor)
+        return {self.name: self.least + self.gain * (root * abs(root))}
 
-    def _squares(self, parts: TrendParts) -> Floats:
-        root = parts.prediction + np.nan_to_num(parts.departures[:, 1:]) @ self.slopes
-        return root.clip(self.floor) * abs(root.clip(self.floor))
+
+def _matrix(known: Columns, rows: Rows) -> Floats:
+    return as_matrix(known, len(rows))
+
+
+def _with_slopes(
+    trend: KrigedTrend, rows: Rows, design: Floats, solve: Callable[[Floats], StepSlopes] | None
+) -> tuple[Floats, StepSlopes | None]:
+    """Predict training rows with the step slopes that `solve` finds for their errors, if given."""
+    prediction, _, departures = trend.predict(rows, design)
+    if solve is None:
+        return prediction, None
+    columns = rows.value - prediction, *departures.T[1:]
+    slopes = solve(np.dstack([trend.panel.lay_out(rows, column) for column in columns]))
+    return prediction + slopes.effect(trend.panel.locate(rows), departures[:, 1:]), slopes
 
 
 def _roots(rows: Rows, least: float) -> Rows:
@@ -242,15 +266,20 @@ def _with_absent_sites(panel: Panel, fitted: Panel) -> tuple[Panel, Integers]:
 
 
 def _within_slopes(error: Floats, departures: Floats) -> Floats:
-    """Fit a ridge regression of kriging errors on departures, each less its site's mean."""
+    """Fit a ridge regression of kriging errors on departures, each less its site's mean.
+
+    The ridge follows how much the sites disagree on each slope, since a few storms or a few sites
+    can carry a regression that seems to rest on thousands of readings.
+    """
     both = np.ma.masked_invalid(np.concatenate([error[..., None], departures], axis=2))
     both[np.isnan(error)] = np.ma.masked
-    within = (both - both.mean(axis=0)).filled(0)[~np.isnan(error)]
-    y, x = within[:, 0], within[:, 1:]
-    gram = x.T @ x
+    within = (both - both.mean(axis=0)).filled(0)
+    y, x = within[..., 0], within[..., 1:]
+    flat, by_site = x.reshape(y.size, x.shape[2]), np.einsum("tsi,ts->si", x, y)
+    noise = (by_site**2).sum(axis=0) / max((y**2).sum(), 1e-300)
     # The constant keeps a covariate that is the same everywhere from fitting round-off.
-    penalty = _RIDGE * np.diag(gram) / np.maximum((x != 0).sum(axis=0), 1) + 1e-3 * len(y) + 1e-9
-    return np.linalg.solve(gram + np.diag(penalty), x.T @ y)
+    penalty = noise * x.shape[2] / _SLOPES_SHARE + 1e-3 * np.count_nonzero(~np.isnan(error)) + 1e-9
+    return np.linalg.solve(flat.T @ flat + np.diag(penalty), by_site.sum(axis=0))
 
 
 def _gains(values: Floats, effects: Floats, variance: float) -> tuple[Floats, Floats]:
