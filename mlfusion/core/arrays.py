@@ -23,3 +23,9 @@ def first_of_each(numbers: Integers, count: int) -> Integers:
     first = np.empty(count, dtype=np.intp)
     first[numbers[::-1]] = np.arange(len(numbers))[::-1]
     return first
+
+
+def zero_gaps(values: Floats) -> Floats:
+    """Return the values with 0 for NaN, several times quicker than ``np.nan_to_num``."""
+    gaps = np.isnan(values)
+    return np.where(gaps, 0, values) if gaps.any() else values

@@ -89,6 +89,16 @@ class Covariates:
         """The names of all covariates that are known at the targets."""
         return sorted([*self.columns, *self.grids])
 
+    def products(self, rows: Rows) -> list[str]:
+        """Name the grids and the known columns that hold numbers and change with time."""
+        grids = [name for name, grid in self.grids.items() if grid.timed and not grid.categorical]
+        columns = [name for name in self.columns if name in rows.numeric]
+        steps = rows.covariates[columns].groupby([rows.site, rows.step]).mean()
+        return [
+            *grids,
+            *(name for name in columns if steps[name].groupby(level=0).nunique().max() > 1),
+        ]
+
     def attach(self, rows: Rows) -> Rows:
         """Return the rows with a covariate for each grid."""
         if not self.grids:

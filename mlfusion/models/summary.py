@@ -21,7 +21,6 @@ from mlfusion.core.scores import correlation, covered
 from mlfusion.core.settings import check_level
 from mlfusion.core.time.periods import whole_record
 from mlfusion.models.applicability import FAR
-from mlfusion.models.covariates import Covariates
 from mlfusion.models.cross_fit import inside_hull
 from mlfusion.models.neighbourhood import Neighbourhood
 
@@ -197,14 +196,6 @@ def summarise(
     )
 
 
-def product_names(covariates: Covariates, rows: Rows) -> list[str]:
-    """Name the grids and the known columns that hold numbers and change with time."""
-    grids = [name for name, grid in covariates.grids.items() if grid.timed and not grid.categorical]
-    columns = [name for name in covariates.columns if name in rows.numeric]
-    steps = rows.covariates[columns].groupby([rows.site, rows.step]).mean()
-    return [*grids, *(name for name in columns if steps[name].groupby(level=0).nunique().max() > 1)]
-
-
 def sample_places(xy: Floats, times: Times) -> pd.DataFrame:
     """Return each of the places (n, 2) at each time, or a sample if those are too many rows."""
     count = len(xy) * len(times)
@@ -244,7 +235,7 @@ def _held_out_intervals(model: Any, level: float) -> tuple[float, float]:
 def _products(model: Any) -> pd.DataFrame:
     rows, withheld, table = model.readings_.labelled, getattr(model, "withheld_", {}), {}
     reads_none = hasattr(model, "area_") and not model.area_.known
-    for name in [] if reads_none else product_names(model.covariates_, rows):
+    for name in [] if reads_none else model.covariates_.products(rows):
         has = ~np.isnan(values := rows.column(name))
         agreement = correlation(values[has], rows.value[has])
         table[name] = has.sum(), has.mean(), agreement, withheld.get(name, np.nan)

@@ -122,6 +122,10 @@ class Rows:
         unknown = np.full(len(self), -1)
         return replace(self, site=unknown, group=unknown, value=unknown * np.nan)
 
+    def renumbered(self) -> Rows:
+        """Return training rows at site numbers that no panel has, so that no field leaves them out."""
+        return replace(self, site=self.site + 2**20)
+
     def earlier(self, steps: int | Integers) -> Rows:
         """Return the same places, a number of steps before."""
         step = self.step - steps

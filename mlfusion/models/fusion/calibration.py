@@ -62,7 +62,7 @@ class Calibration:
         return SensorScores.of(rows.value - prediction, scale, rows.group)
 
     def multiplier(self, level: float) -> float:
-        """Return the multiple of the error scales that covers `level` of a new sensor's readings."""
+        """Return the multiple of the error scales that covers `level` of new readings."""
         multiplier = self.scores.multiplier(level, self.guarantee)
         if not self.stacker.occurrence:
             return multiplier

@@ -14,7 +14,6 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.models.fusion import members
 from mlfusion.models.fusion.base import BoostedModel
 from mlfusion.models.fusion.design import GRID_GAP, Design
-from mlfusion.models.fusion.members.background import changes
 from mlfusion.models.fusion.occurrence import dry_value
 from mlfusion.models.fusion.products import ProductScales
 from mlfusion.models.fusion.recipe import Recipe
@@ -48,7 +47,7 @@ class FusionRegressor(BoostedModel):
         Keep a third of the sensors (at least nine) for calibration alone, and correct for
         their finite number. Coverage at an exchangeable new sensor is then guaranteed, at the
         price of wider intervals and a map that does not use those sensors.
-    n_folds : int, default 10
+    n_folds : int, default 7
         Inner folds by sensor.
     screen : bool, default True
         Leave out gross errors with a warning, in `fit` and `with_data`: codes such as -999,
@@ -90,6 +89,8 @@ class FusionRegressor(BoostedModel):
     ['prediction', 'lower', 'upper', 'supported']
     """
 
+    n_folds: int = 7
+
     _holds_rows_by_sites = False
     _revision = 2  # of the method, so that a sweep does not mix its scores with older ones
 
@@ -125,7 +126,6 @@ class FusionRegressor(BoostedModel):
             patterns=patterns,
             products=products,
         )
-        numbers = set(self.covariates_.known) & set(read.numeric)
-        changing = sorted(name for name in numbers if changes(read.column(name), read))
+        changing = self.covariates_.products(read)
         floor = dry_value(read.value, self.bounds_)
         return Recipe(members.DEFAULT, design, self._boosting(rows), floor, products, changing)

@@ -13,7 +13,9 @@ from mlfusion.features.base import Columns
 _LEAST_DRY_SHARE, _FEWEST_DRY = 0.1, 5
 # The prediction starts to rise where so many held-out rows are wet for each wet reading, and is
 # whole where so many are.
-_WET_RATIOS = (1.1, 0.9)
+_WET_RATIOS = (1.12, 1.0)
+# Totals may fall short by this share, since what is given back adds to the error.
+_SHORTFALL = 0.03
 _MOST_ROWS = 20_000
 
 
@@ -68,7 +70,7 @@ class Occurrence:
         start = float(np.clip(start, 0.3, 0.5))
         model = replace(model, ramp=(start, float(np.clip(end, start + 0.1, 0.7))))
         share = model._share(probability)
-        taken = ((columns["blend"] - floor) * (1 - share)).sum()
+        taken = max((columns["blend"] - floor) @ (1 - share - _SHORTFALL), 0)
         return replace(model, extra=float(taken / max(share.sum(), 1)))
 
     def probability(self, columns: Columns) -> Floats:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.ndimage import gaussian_filter
 
-from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.arrays import Floats, Integers, first_of_each
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.raster.grid import Grid, Located
 from mlfusion.features.base import Columns
@@ -59,8 +61,13 @@ class ProductScales:
             grid = covering(grid, Window.of(rows)._replace(room=SMOOTHING_CELLS))
         found = grid.locate(*rows.seen_in(grid.crs).T, time=rows.time)
 
+        each, times = pd.factorize(rows.time)
+        once = rows[first_of_each(each, len(times))]
+
         def layer(age: int) -> Integers:
-            return np.where(found.inside, grid.steps_at(rows.earlier(age).time, len(rows)), -1)
+            return np.where(
+                found.inside, grid.steps_at(once.earlier(age).time, len(once))[each], -1
+            )
 
         now = layer(0)
         after = np.where(rows.step < self.last, layer(-1), -1)
@@ -75,8 +82,8 @@ class ProductScales:
 def _smoothed(found: Located, layers: list[Integers]) -> Floats:
     """Return both means and the gradient at the first of `layers`, and the nearer at the others."""
     result = np.full((3 + len(layers), len(found.row)), np.nan)
-    wanted = np.unique(np.concatenate([np.unique(layer) for layer in layers]))
-    if not (wanted := wanted[wanted >= 0]).size:
+    wanted = np.flatnonzero(np.bincount(np.concatenate(layers) + 1)[1:])
+    if not wanted.size:
         return result
     box, corners, weights = _corners(found)
     part = found.grid.values[(slice(None), *box)]
@@ -88,10 +95,10 @@ def _smoothed(found: Located, layers: list[Integers]) -> Floats:
         fields = [near, wide, east, north] + [near] * (len(layers) - 1)
         for line, (field, layer) in enumerate(zip(fields, 3 * layers[:1] + layers, strict=True)):
             if line == 0 or line > 3:
-                own = np.flatnonzero((layer >= block[0]) & (layer <= block[-1]))
+                own: Any = np.flatnonzero((layer >= block[0]) & (layer <= block[-1]))
+                own = slice(None) if len(own) == len(layer) else own
                 cells = corners[:, own] + size * np.searchsorted(block, layer[own])
-                shares = weights[:, own]
-            result[line, own] = (field.take(cells) * shares).sum(axis=0)
+            result[line, own] = np.einsum("ij,ij->j", field.take(cells), weights[:, own])
     return result
 
 

@@ -145,9 +145,7 @@ class Recipe(NamedTuple):
         shuffled = np.random.default_rng(0).permutation(len(held))
         sample = shuffled[: _WITHHELD_ROWS // max(len(self.changing), 1)]
         paired, nearest, gap = _nearest(kept, held, shuffled[:_NEIGHBOUR_ROWS])
-        # Under other numbers, the training sites are predicted as a map would have them.
-        places = replace(nearest, site=nearest.site + kept.site.max() + 1)
-        pieces = [held, places, *(held[sample] for _ in self.changing)]
+        pieces = [held, nearest.renumbered(), *(held[sample] for _ in self.changing)]
         piece = np.repeat(np.arange(len(pieces)), [len(part) for part in pieces])
         withheld = {name: piece == number for number, name in enumerate(self.changing, 2)}
         base = learner.predict(Rows.join(pieces), withheld)

@@ -156,7 +156,7 @@ def _site_effects(
     turn = np.random.default_rng(0).permutation(len(rows)) % _ROUNDS
 
     def predict(own: Any) -> list[Floats]:
-        base = learner.with_data(rows[~own], covariates).predict(rows[own].as_places())
+        base = learner.with_data(rows[~own], covariates).predict(rows[own].renumbered())
         return [
             calibration.predict(base),
             calibration.predict(base | {"distance": base["distance"] + np.inf}),

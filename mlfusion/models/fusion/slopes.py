@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.arrays import Floats, Mask, zero_gaps
 from mlfusion.core.data.panel import Targets
 
 # The shares of the variance that all pooled slopes, and one covariate's change of slope, are
@@ -115,7 +115,7 @@ class StepSlopes:
 
     def effect(self, targets: Targets, departures: Floats) -> Floats:
         """Return slopes times the rows' departures, of shape (n, n_covariates) with gaps."""
-        effect = np.einsum("ij,ij->i", np.nan_to_num(departures), self.at(targets))
+        effect = np.einsum("ij,ij->i", zero_gaps(departures), self.at(targets))
         if (own := targets.own[targets.place]).max(initial=-1) < 0:
             return effect
         return np.where((own < 0) | (targets.step < 0), effect, self.left_out[targets.step, own])

@@ -15,7 +15,6 @@ from mlfusion.core.scores import correlation, measure
 from mlfusion.core.settings import as_names, checked_bounds
 from mlfusion.models.base import PointModel
 from mlfusion.models.covariates import Covariates
-from mlfusion.models.summary import product_names
 from mlfusion.validation.comparison.scores import SensorBootstrap
 
 Fold = tuple[Integers, Integers]
@@ -42,7 +41,7 @@ def read_products(models: Iterable[PointModel], frame: Frame, rows: Rows) -> dic
         gridded = set(covariates.grids) - set(as_names(model.known))
         columns = rows.covariates.drop(columns=list(gridded), errors="ignore")
         attached = covariates.attach(rows.with_covariates(columns))
-        for name in product_names(covariates, attached):
+        for name in covariates.products(attached):
             products.setdefault(name, Product(attached.column(name), checked_bounds(model.bounds)))
     return products
 

@@ -238,6 +238,10 @@ def _check_header(path: Path, record: dict[str, Any]) -> None:
         raise InputError(
             f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade mlfusion."
         )
+    # Only settings that differ from the defaults are recorded, and that of n_folds has changed.
+    both = [side.get("model's settings", {}) for side in (saved, record)]
+    for settings in () if all("n_folds" in settings for settings in both) else both:
+        settings.pop("n_folds", None)
     if differing := [key for key in saved if saved[key] != record.get(key)]:
         raise InputError(
             f"{path} holds a sweep that differs from this one in its {' and '.join(differing)}. "

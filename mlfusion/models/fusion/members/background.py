@@ -73,7 +73,7 @@ class Background(Member):
     def fit(cls, training: Training) -> Background:
         rows, floor, base = training.rows, training.floor, training.predicted("trend")
         columns = _columns(rows, training.known, base, training.learner.design)
-        changing = [name for name in columns if changes(columns[name], rows)]
+        changing = [name for name in columns if _changes(columns[name], rows)]
         products = [name for name in changing if name in training.known]
         terms = [name for name in changing if not name.endswith((AFTER, *GRADIENTS))]
         if floor is None:
@@ -198,7 +198,7 @@ def _columns(rows: Rows, known: Columns, base: Columns, design: Design) -> Colum
     return hours | known | filled | {"site effect": base["site effect"]}
 
 
-def changes(column: Floats, rows: Rows) -> bool:
+def _changes(column: Floats, rows: Rows) -> bool:
     """Say whether a covariate of training rows changes with time at any site."""
     given = ~np.isnan(column)
     by_site = np.zeros(rows.site.max() + 1)

@@ -30,8 +30,8 @@ class Correction(Member):
 
     ``prediction = x'b + s K[(y - x'b) / s]``, where the slopes ``b`` are the step's, and ``K`` is
     ordinary kriging with an exponential covariance. For an intermittent variable, the errors' size
-    is ``s = (1 + background / offset) ** power``, so the correction is nearly a ratio where it rains
-    and small where it is dry (compare Lussana and others 2021). Otherwise ``s`` is 1.
+    is ``s = (1 + background / offset) ** power``, so the correction grows where it rains and is
+    small where it is dry (compare Lussana and others 2021). Otherwise ``s`` is 1.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.arrays import Floats, Integers, zero_gaps
 from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.sites import same_sites
@@ -71,12 +71,12 @@ class KrigedTrend:
         panel, standardiser = Panel.of(rows), Standardiser(design, _EXTRAPOLATION)
         values, standard = panel.lay_out(rows, rows.value), standardiser.standardise(design)
         varied = np.flatnonzero(standardiser.high > standardiser.low).tolist()
-        tables = {k: np.ma.masked_invalid(panel.lay_out(rows, standard[:, k])) for k in varied}
-        static_columns = [k for k in varied if tables[k].std(axis=0).max() < 1e-3]
+        tables = {k: panel.lay_out(rows, standard[:, k]) for k in varied}
+        static_columns = [k for k in varied if _is_static(tables[k])]
         changing = [k for k in varied if k not in static_columns]
-        by_site = [tables[k].mean(axis=0).filled(0) for k in static_columns]
+        by_site = [np.ma.masked_invalid(tables[k]).mean(axis=0).filled(0) for k in static_columns]
         static = np.reshape(by_site, (len(by_site), len(panel.xy))).T
-        x = [tables[k].filled(np.nan) for k in changing]
+        x = [tables[k] for k in changing]
 
         effects = np.broadcast_to(split_effects(values).site, values.shape)
         covariance = fit_ard(panel.xy, values - effects, static)
@@ -105,9 +105,9 @@ class KrigedTrend:
         for term in np.flatnonzero(np.isnan(static).any(axis=0)):
             nearby = inverse_distance(self.panel, self.static[None, :, term], targets.timeless())
             static[:, term] = np.where(np.isnan(static[:, term]), nearby.mean, static[:, term])
-        static = np.nan_to_num(static)
+        static = zero_gaps(static)
         kriged = self.daily.predict(targets, static)
-        kriged = np.where(np.isnan(kriged), self.usual, kriged)
+        kriged[np.isnan(kriged[:, 0])] = self.usual
         effect = np.nan_to_num(self.persistent.predict(targets.timeless(), static)[:, 0])
         own = targets.own[targets.place]
         gain = np.where(own < 0, self.gain[targets.step], self.gain_left_out[targets.step, own])
@@ -115,7 +115,7 @@ class KrigedTrend:
 
         departures = np.column_stack([effect, standard[:, self.changing]]) - kriged[:, 1:]
         prediction = kriged[:, 0] + gain * departures[:, 0]
-        prediction += np.nan_to_num(departures[:, 1:]) @ self.slopes
+        prediction += zero_gaps(departures[:, 1:]) @ self.slopes
         return TrendParts(prediction, effect, departures)
 
     def with_data(self, rows: Rows, design: Floats) -> KrigedTrend:
@@ -229,7 +229,7 @@ class RootTrend(Member):
         if self.step_slopes:
             root += self.step_slopes.effect(self.trend.panel.locate(rows), departures[:, 1:])
         else:
-            root += np.nan_to_num(departures[:, 1:]) @ self.slopes
+            root += zero_gaps(departures[:, 1:]) @ self.slopes
         root = root.clip(self.floor)
         return {self.name: self.least + self.gain * (root * abs(root))}
 
@@ -248,6 +248,10 @@ def _with_slopes(
     columns = rows.value - prediction, *departures.T[1:]
     slopes = solve(np.dstack([trend.panel.lay_out(rows, column) for column in columns]))
     return prediction + slopes.effect(trend.panel.locate(rows), departures[:, 1:]), slopes
+
+
+def _is_static(table: Floats) -> bool:
+    return not (np.fmax.reduce(table) - np.fmin.reduce(table) > 2e-3).any()
 
 
 def _roots(rows: Rows, least: float) -> Rows:
