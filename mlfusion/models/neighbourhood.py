@@ -65,6 +65,6 @@ def far_distance(distance: Floats) -> float:
 
 
 def far_share(distance: Floats, far: float) -> Floats:
-    """Return how far into the far field each distance lies: 0 at a sensor, half at `far`, then 1."""
+    """Return how far into the far field each distance lies: from 0, by half at `far`, to 1."""
     square = (np.minimum(distance, 1e12) / far) ** 2
     return 1 - 1 / (1 + square * square)

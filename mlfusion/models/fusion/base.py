@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal.quantile import fewest_scores
-from mlfusion.core.arrays import Floats, Mask
+from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.sites import same_sites
 from mlfusion.core.data.splitters import assign_folds

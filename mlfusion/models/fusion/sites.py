@@ -19,9 +19,9 @@ from mlfusion.models.fusion.calibration import Calibration
 from mlfusion.models.fusion.learner import Learner
 from mlfusion.models.fusion.recipe import CrossFit
 
-_RADII = 2.0 ** np.arange(-6, 1.5, 0.5)  # in sensor spacings
+_RADII = 2.0 ** np.arange(-6, 0.5, 0.5)  # in sensor spacings
 # Shares of the held-out squared error: a gain that is no luck, and a loss that does no harm.
-_CLEAR_GAIN, _HARMLESS = 0.01, 0.002
+_CLEAR_GAIN, _HARMLESS = 0.02, 0.001
 _ROUNDS, _MOST_STEPS = 3, 120
 _TILE_ROWS = 25_000
 
@@ -121,7 +121,7 @@ def _odds(places: Floats, sites: Floats, inner: float, radius: float) -> Floats:
 def _radius(folds: CrossFit, calibration: Calibration, spacing: float) -> float:
     """Return the radius that helps held-out sensors most, or else the greatest that does no harm.
 
-    Where no two sensors are close, nothing can show harm. So the latter is also held to the share
+    Where no two sensors are close, nothing can show harm. So the latter is also held to half the share
     of the variance within steps that the neighbours explain.
     """
     near, base, value = folds.neighbours, folds.base, folds.rows.value
@@ -133,7 +133,7 @@ def _radius(folds: CrossFit, calibration: Calibration, spacing: float) -> float:
     loss = left / max(error @ error, 1e-300) - 1
     nearby, everywhere = (np.mean((base[name] - value) ** 2) for name in ("mean", "step_mean"))
     explained = 1 - nearby / everywhere if everywhere else 0
-    harmless = _RADII[(loss <= loss.min() + _HARMLESS) & (2 * explained >= _RADII)].max(
+    harmless = _RADII[(np.maximum.accumulate(loss) <= _HARMLESS) & (explained / 2 >= _RADII)].max(
         initial=_RADII[0]
     )
     return spacing * float(max(harmless, _RADII[loss.argmin()] * (loss.min() < -_CLEAR_GAIN)))
