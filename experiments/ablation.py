@@ -1,4 +1,4 @@
-"""Measure what each member, each grid, the columns and the penalty add at held-out sensors."""
+"""Measure what each product, the other covariates and the penalty add at held-out sensors."""
 
 import itertools
 import warnings
@@ -6,55 +6,48 @@ import warnings
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from sets import SETS, DataSet, load, parser
+from sets import CASES, DataSet, held_out, load, parser
 
 from mlfusion import DataWarning, FusionRegressor
 from mlfusion.report import save_figure
 
-PENALTIES, TREES = (0, 0.1, 1), (15, 45, 135)
+PENALTIES = (0, 1)
+# The columns that hold a satellite's or a model's estimate of the reading.
+PRODUCTS = ("aod", "cmaq", "emep", "forecast", "modis_lst")
 
 
-def held_out(data: DataSet, **changes: object) -> pd.DataFrame:
-    """Predict five folds of sensors: each member, the blend, and the blend without each member."""
+def errors(data: DataSet, name: str, **changes: object) -> pd.Series:
+    """Return the RMSE of the model and of each member alone."""
     X, y, settings = data
-    fold = pd.factorize(X["sensor"], sort=True)[0] % 5
     model = FusionRegressor(**{"known": data.covariates, "n_folds": 3} | settings | changes)
     parts = []
-    for k in range(5):
-        members = model.fit(X[fold != k], y[fold != k]).predict_members(X[fold == k])
-        table = members.add_suffix(" alone").assign(blend=members @ model.weights_)
-        for name in members:
-            rest = model.weights_.drop(name) + 1e-9
-            table[f"without {name}"] = members[rest.index] @ rest / rest.sum()
-        parts.append(table)
-    return pd.concat(parts)
+    for test in held_out(X, name):
+        members = model.fit(X[~test], y[~test]).predict_members(X[test]).add_suffix(" alone")
+        parts.append(members.assign(model=model.predict(X[test])).sub(y[test], axis=0))
+    return np.sqrt((pd.concat(parts) ** 2).mean())
 
 
-def ablate(data: DataSet) -> pd.Series:
+def ablate(data: DataSet, name: str) -> pd.Series:
     """Return each variant's RMSE as a ratio to the whole model's."""
     X, y, settings = data
-
-    def rmse(data: DataSet, **changes: object) -> pd.Series:
-        return np.sqrt((held_out(data, **changes).sub(y, axis=0) ** 2).mean())
-
-    errors = rmse(data)
+    found = errors(data, name)
     for grid in settings["grids"]:
         others = [other for other in settings["grids"] if other != grid]
-        errors[f"without {grid.name}"] = rmse(data, grids=others)["blend"]
-    if data.covariates:
-        bare = DataSet(X.drop(columns=data.covariates), y, settings)
-        errors["without the columns"] = rmse(bare)["blend"]
-    # A penalty also shortens each step, so every penalty gets its own best number of trees.
-    for penalty, trees in itertools.product(PENALTIES, TREES):
-        boosted = rmse(data, penalty=penalty, n_estimators=trees, n_folds=2)["boosted alone"]
-        name = f"boosted, lambda {penalty:g}"
-        errors[name] = min(boosted, errors.get(name, np.inf))
-    return errors.drop("blend") / errors["blend"]
+        found[f"without {grid.name}"] = errors(data, name, grids=others)["model"]
+    columns = {column: [column] for column in PRODUCTS if column in X}
+    columns["the other columns"] = sorted(set(data.covariates) - set(PRODUCTS))
+    for label, dropped in columns.items():
+        if dropped:
+            bare = DataSet(X.drop(columns=dropped), y, settings)
+            found[f"without {label}"] = errors(bare, name)["model"]
+    for penalty in PENALTIES:
+        found[f"lambda {penalty:g}"] = errors(data, name, penalty=penalty)["model"]
+    return found.drop("model") / found["model"]
 
 
 def main() -> None:
     """Write ablation.csv and ablation.png."""
-    arguments = parser(__doc__, list(SETS))
+    arguments = parser(__doc__, CASES)
     arguments.add_argument("--steps", type=int, default=60, help="how many, from mid-record")
     options = arguments.parse_args()
     warnings.simplefilter("ignore", DataWarning)
@@ -62,8 +55,8 @@ def main() -> None:
     for name in options.sets:
         X, y, settings = load(options.data, name)
         step = X["time"].rank(method="dense")
-        used = (step - step.max() // 2).between(1, options.steps)
-        columns[name] = ablate(DataSet(X[used], y[used], settings))
+        used = (step - max(step.max() - options.steps, 0) // 2).between(1, options.steps)
+        columns[name] = ablate(DataSet(X[used], y[used], settings), name)
         print(name, columns[name].round(3).to_dict(), flush=True)
     table = pd.DataFrame(columns).reindex(
         dict.fromkeys(itertools.chain(*map(dict, columns.values())))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sets import ALL_SETS, DataSet, load, parser
+from sets import SETS, DataSet, load, parser
 
 from mlfusion.models.registry import MODELS
 
@@ -61,8 +61,8 @@ def count(name: str, model: Any, X: pd.DataFrame, y: pd.Series) -> None:
 
 def main() -> None:
     """Print the readings that go from each set, and then the costs."""
-    arguments = parser(__doc__, list(ALL_SETS))
-    arguments.add_argument("--cost", nargs="*", choices=ALL_SETS, default=[], help="sets to cost")
+    arguments = parser(__doc__, list(SETS))
+    arguments.add_argument("--cost", nargs="*", choices=SETS, default=[], help="sets to cost")
     arguments.add_argument("--steps", type=int, default=60, help="how much of the record")
     arguments.add_argument("--model", choices=["fusion", "xgboost", "idw"], default="fusion")
     given = arguments.parse_args()

@@ -26,7 +26,7 @@ SCRIPTS = sorted(
 )
 # The arguments, and words that the script prints before a figure.
 RUNS = {
-    "ablation": ("DATA --sets oznet-yanco --steps 3", "boosted, lambda 1"),
+    "ablation": ("DATA --sets oznet-yanco --steps 3", "lambda 1"),
     "accuracy": ("DATA --sets delaware-cci --model idw", "coverage_high"),
     "calibrators": ("DATA --sets oznet-yanco --origins 1 --days 3", "mapie-quantile"),
     "forecasts": ("DATA --sets oznet-yanco --origins 2 --map-origins 1", "held out"),
@@ -60,14 +60,14 @@ QUICK = {
 }
 # Where a script fits hundreds of models whatever the arguments, its constants are cut too.
 SMALLER = {
-    "ablation": {"PENALTIES": (1,), "TREES": (5,)},
+    "ablation": {"PENALTIES": (1,)},
     "calibrators": {
         "KINDS": {"global": GlobalCalibrator},
         "SensorFolds": partial(SensorFolds, 2),
         "FusionRegressor": lambda n_folds, **settings: QUICK["fusion"](**settings),
     },
     "leave_one_sensor_out": {"MODELS": QUICK},
-    "penalty": {"PENALTIES": (0, 1), "TREES": (5,)},
+    "penalty": {"PENALTIES": (0, 1)},
     "simulations/map_coverage": {"FusionRegressor": QUICK["fusion"], "DAYS": 3},
     "simulations/downscaling": {"PUBLISHED": {2: (15, 0.118)}},
     "speed/image_blending": {"Season": partial(Season, size=48)},

@@ -123,7 +123,7 @@ class Rows:
         return replace(self, site=unknown, group=unknown, value=unknown * np.nan)
 
     def renumbered(self) -> Rows:
-        """Return training rows under site numbers that no panel has, so no field leaves them out."""
+        """Return training rows under new site numbers, so that no field leaves them out."""
         return replace(self, site=self.site + 2**20)
 
     def earlier(self, steps: int | Integers) -> Rows:

@@ -121,8 +121,8 @@ def _odds(places: Floats, sites: Floats, inner: float, radius: float) -> Floats:
 def _radius(folds: CrossFit, calibration: Calibration, spacing: float) -> float:
     """Return the radius that helps held-out sensors most, or else the greatest that does no harm.
 
-    Where no two sensors are close, nothing can show harm. So the latter is also held to half the share
-    of the variance within steps that the neighbours explain.
+    Where no two sensors are close, nothing can show harm. So the latter is also held to half the
+    share of the variance within steps that the neighbours explain.
     """
     near, base, value = folds.neighbours, folds.base, folds.rows.value
     if not len(near.get("row", ())):
