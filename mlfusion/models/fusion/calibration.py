@@ -78,7 +78,7 @@ class Calibration:
         if len(np.unique(base.get("period", ()))) < _FEWEST_PERIODS:
             return self
         sample = np.random.default_rng(0).permutation(n_rows)[:_MOST_SILENT_ROWS]
-        rows, period = self.held_out.rows[sample], base["period"][sample]
+        rows, period = self.held_out.rows[sample], base["period"][sample].astype(int)
         rows = rows.with_covariates(rows.covariates[[]])
         alone = _product_alone(base | {"product": base["product without its period"]}, sample)
         own = stacking._replace(prior={"product": 1.0}, roughness=0.0, features=_SILENT_FEATURES)

@@ -70,7 +70,7 @@ class Occurrence:
         start = float(np.clip(start, 0.3, 0.5))
         model = replace(model, ramp=(start, float(np.clip(end, start + 0.1, 0.7))))
         share = model._share(probability)
-        taken = max((columns["blend"] - floor) @ (1 - share - _SHORTFALL), 0)
+        taken = max(float((columns["blend"] - floor) @ (1 - share - _SHORTFALL)), 0)
         return replace(model, extra=float(taken / max(share.sum(), 1)))
 
     def probability(self, columns: Columns) -> Floats:

@@ -59,7 +59,8 @@ class ProductScales:
     def _read(self, grid: Grid, rows: Rows) -> Floats:
         if grid.cut:
             grid = covering(grid, Window.of(rows)._replace(room=SMOOTHING_CELLS))
-        found = grid.locate(*rows.seen_in(grid.crs).T, time=rows.time)
+        x, y = rows.seen_in(grid.crs).T
+        found = grid.locate(x, y, time=rows.time)
 
         each, times = pd.factorize(rows.time)
         once = rows[first_of_each(each, len(times))]

@@ -44,18 +44,16 @@ class CrossFit(NamedTuple):
     rows: Rows
     base: Columns
     fold: Integers
-    withheld: dict[str, Columns]
-    neighbours: Columns
+    withheld: dict[str, dict[str, np.ndarray]]
+    neighbours: dict[str, np.ndarray]
 
     def costs_of_withholding(self, blend: Callable[[Columns], Floats]) -> dict[str, float]:
         """Return the held-out RMSE without each product, as a multiple of that with it."""
         value, costs = self.rows.value, {}
         square = (blend(self.base) - value) ** 2
         for name, base in self.withheld.items():
-            without, usual = (
-                np.sum((blend(base) - value[base["row"]]) ** 2),
-                square[base["row"]].sum(),
-            )
+            without = np.sum((blend(base) - value[base["row"]]) ** 2)
+            usual = square[base["row"]].sum()
             costs[name] = float(np.sqrt(without / usual)) if usual else 1.0
         return costs
 
@@ -149,7 +147,7 @@ class Recipe(NamedTuple):
         piece = np.repeat(np.arange(len(pieces)), [len(part) for part in pieces])
         withheld = {name: piece == number for number, name in enumerate(self.changing, 2)}
         base = learner.predict(Rows.join(pieces), withheld)
-        extras: dict[Any, Columns] = {
+        extras: dict[Any, dict[str, Any]] = {
             name: taken(base, own) | {"row": start + sample} for name, own in withheld.items()
         }
         extras[None] = taken(base, piece == 1) | {

@@ -165,7 +165,7 @@ def _site_effects(
     site: Integers = np.searchsorted(sites, rows.site)
 
     def total(values: Floats) -> Floats:
-        return np.bincount(site, values, len(sites))
+        return np.bincount(site, values, len(sites)).astype(float)
 
     found = predict_folds(predict, turn, n_jobs, "Fitting")
     if floor is None:

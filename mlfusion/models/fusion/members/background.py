@@ -203,7 +203,7 @@ def _changes(column: Floats, rows: Rows) -> bool:
     given = ~np.isnan(column)
     by_site = np.zeros(rows.site.max() + 1)
     by_site[rows.site[given]] = column[given]
-    return (
+    return bool(
         given.any()
         and abs(column - by_site[rows.site])[given].max() > 1e-3 * column[given].std() > 0
     )

@@ -98,7 +98,7 @@ class Correction(Member):
         )
         rest = stack[..., :1] - stack[..., 1:] @ slopes.slopes[..., None]
         kriging = krige_steps(covariance, panel, rest)
-        solved = {"slopes": replace(slopes, left_out=own), "kriging": kriging}
+        solved: dict[str, Any] = {"slopes": replace(slopes, left_out=own), "kriging": kriging}
         return replace(self, panel=panel, covariates=covariates.astype(np.float32), **solved)
 
     def _standardised(self, known: Columns, rows: Rows) -> Floats:

@@ -217,9 +217,8 @@ class RootTrend(Member):
         roots = _roots(training.rows, self.least)  # which may lie below any of the fit
         design = np.hstack([_matrix(training.known, roots), roots.xy])
         trend = self.trend.with_data(roots, design)
-        slopes = _with_slopes(
-            trend, roots, design, self.step_slopes and self.step_slopes.with_data
-        )[1]
+        solve = self.step_slopes.with_data if self.step_slopes else None
+        slopes = _with_slopes(trend, roots, design, solve)[1]
         return replace(
             self, trend=trend, floor=min(0.0, float(roots.value.min())), step_slopes=slopes
         )
@@ -228,7 +227,7 @@ class RootTrend(Member):
         root, _, departures = self.trend.predict(rows, np.hstack([_matrix(known, rows), rows.xy]))
         if self.step_slopes:
             root += self.step_slopes.effect(self.trend.panel.locate(rows), departures[:, 1:])
-        else:
+        elif self.slopes is not None:
             root += zero_gaps(departures[:, 1:]) @ self.slopes
         root = root.clip(self.floor)
         return {self.name: self.least + self.gain * (root * abs(root))}
