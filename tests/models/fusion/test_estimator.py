@@ -43,7 +43,7 @@ def test_calibration_errors_come_from_models_that_never_saw_the_sensor(network):
     predictions = []
     for shift in (0, 1000):
         rows = Frame.fit(X.assign(clay=X["clay"] + shift * own), y + shift * own, None)[1]
-        _, held, base, _ = model._recipe(rows).cross_fit(rows, [rows.group % 3], 1)
+        _, held, base, *_ = model._recipe(rows).cross_fit(rows, [rows.group % 3], 1)
         predictions.append(np.column_stack(list(base.values()))[held.group == rows.group[own][0]])
     np.testing.assert_array_equal(*predictions)
 
@@ -86,8 +86,8 @@ def test_blend_weights_tend_to_the_best_convex_ones_and_start_from_the_prior():
         bounds=[(0, 1)] * 3,
         constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
     ).x
-    assert blend_weights(errors, 10**6, prior) == pytest.approx(best, abs=1e-3)
-    assert blend_weights(errors, 2, prior)[2] > best[2] + 0.1
+    assert blend_weights(errors, 10**6, [prior])[0] == pytest.approx(best, abs=1e-3)
+    assert blend_weights(errors, 2, [prior])[0][2] > best[2] + 0.1
 
 
 def test_a_lattice_covers_the_sensors_box_or_the_extent(network):

@@ -103,7 +103,7 @@ def test_a_folds_nodes_and_gain_never_see_its_sensors(site, table, model):
     for shift in (0, 1000):
         fitted.fit(X, y + shift * (X["sensor"] == "S01"))
         rows = fitted.readings_
-        _, held, base, _ = fitted._recipe(rows).cross_fit(rows, [rows.labelled.group % 3], 1)
+        _, held, base, *_ = fitted._recipe(rows).cross_fit(rows, [rows.labelled.group % 3], 1)
         columns = np.column_stack(list(base.values()))
         predictions.append(columns[(held.native == X.loc[0, ["x", "y"]].to_numpy()).all(axis=1)])
     assert len(predictions[0]) == 12

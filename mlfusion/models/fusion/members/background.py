@@ -116,7 +116,9 @@ class Background(Member):
         x = self._design(_columns(rows, known, base, design), len(rows))
         product = x @ self.coefficients[0]
         line = np.searchsorted(self.steps, rows.step).clip(max=len(self.steps) - 1)
-        bias = np.where(self.steps[line] == rows.step, self.bias[line], 0)
+        # A lone sensor's row has no other to take a bias from.
+        is_read = (self.steps[line] == rows.step) & np.isfinite(base["distance"])
+        bias = np.where(is_read, self.bias[line], 0)
         bias *= 1 - (1 - self.far_share) * far_share(base["distance"], self.far_distance)
         columns = {"product": product + (self.floor or 0)}
         if (rows.site >= 0).any():  # only readings calibrate
@@ -163,7 +165,8 @@ class Background(Member):
     def _prior(self, rows: Rows, expected: Floats) -> float:
         """Weigh the noise within a step against how much the steps' biases differ."""
         if self.floor is not None:  # A little rain, so that a trace cannot set a large ratio.
-            return float(np.mean(rows.value[rows.value > self.floor] - self.floor))
+            wet = rows.value[rows.value > self.floor]
+            return float(np.mean(wet - self.floor)) if wet.size else 1.0
         by_step = pd.Series(rows.value - expected).groupby(rows.step)
         noise = np.nan_to_num(by_step.var().mean())
         between = (by_step.mean() ** 2 - noise / by_step.size()).mean()
@@ -245,6 +248,8 @@ def _ridge(
 
 
 def _non_negative(x: Floats, y: Floats, period: Integers, count: int) -> Floats:
+    if not y.any():  # A fold may lack the only wet sensor.
+        return np.zeros((1 + count, x.shape[1]))
     scale = np.sqrt((x**2).mean(axis=0)) + 1e-12
     x, weight = x / scale, np.ones(len(y))
 

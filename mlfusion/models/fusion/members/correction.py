@@ -53,7 +53,8 @@ class Correction(Member):
         rows, floor = training.rows, training.floor
         standardiser = Standardiser(_matrix(training.known, rows), _EXTRAPOLATION)
         excess = rows.value - (floor or 0)
-        offset = np.inf if floor is None else 0.1 * (excess @ excess) / excess.sum()
+        is_wet = floor is not None and excess.any()
+        offset = 0.1 * (excess @ excess) / excess.sum() if is_wet else np.inf
         unknown: Any = None
         blank = cls(standardiser, float(offset), 0.5, *[unknown] * 4)
         return blank._solved(training)
