@@ -130,8 +130,9 @@ class StackedModel(PointModel):
         def interval(rows: Rows) -> Interval:
             blend, lower, upper, supported = calibrated(rows, self.learner_.predict(rows))
             prediction = self._at_sites(rows, blend)
-            ends = (prediction + (end - blend) for end in (lower, upper))
-            lower, upper = (end.clip(*self.calibration_.stacker.bounds) for end in ends)
+            lower, upper = (prediction + (end - blend) for end in (lower, upper))
+            if self.sites_ and self.sites_.floor is not None:  # Bounds are applied later.
+                lower = lower.clip(min=self.sites_.floor)
             return Interval(prediction, lower, upper, supported & self.area_.holds(rows))
 
         return interval
