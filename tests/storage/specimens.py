@@ -61,6 +61,7 @@ UNFITTED = {name: _small(cls) for name, cls in MODELS.items()} | {
 }
 UNFITTED["forecaster-default"] = _small(FusionForecaster).set_params(known=())
 UNFITTED["fusion-default"] = _small(FusionRegressor).set_params(known=())
+UNFITTED["fusion-rain"] = _small(FusionRegressor).set_params(known=(), bounds=(0.3, 1))
 UNFITTED["latent"].set_params(solver="kalman", n_draws=2)
 UNFITTED["vecchia"].set_params(observes=["swi"], n_components=2, n_neighbors=8)
 UNFITTED["vecchia"].set_params(anisotropy=False, n_chains=2, n_iterations=12)
@@ -69,13 +70,14 @@ UNFITTED["spde"].set_params(solver="dense", max_fields=0)
 
 
 def training(name):
-    """One specimen's readings gather on their lower bound, as rain does."""
-    return FITTED.assign(value=FITTED["value"].clip(0.3)) if name == "local" else FITTED
+    """Two specimens' readings gather on their lower bound, as rain does."""
+    gathers = name in ("local", "fusion-rain")
+    return FITTED.assign(value=FITTED["value"].clip(0.3)) if gathers else FITTED
 
 
 @cache
 def fitted(name):
-    table = training(name).drop(columns="soil" if name.endswith("default") else [])
+    table = training(name).drop(columns="soil" if name.endswith(("default", "rain")) else [])
     with warnings.catch_warnings(), ExitStack() as limits:
         warnings.simplefilter("ignore")
         if name == "fusion-patches":  # as if the network were large

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,6 @@ from scipy.optimize import minimize
 from mlfusion import DataWarning, FusionRegressor, InputError
 from mlfusion.core.data.frame import Frame
 from mlfusion.models import IDWRegressor
-from mlfusion.models.fusion.members.trend import KrigedTrend
 from mlfusion.models.fusion.stacking import blend_weights
 
 
@@ -22,18 +23,22 @@ def test_a_covariate_helps_only_where_it_is_declared_known(network):
     assert rmse(known, X, y, new) < 0.8 * rmse(unknown, X, y, new)
     np.testing.assert_array_equal(unknown.predict(X.assign(clay=99)), unknown.predict(X))
     assert known.weights_[["trend", "root trend", "boosted"]].sum() > 0.7
-    np.testing.assert_allclose(known.predict_members(X) @ known.weights_, known.predict(X))
     for strange in (99, np.nan):
         assert not known.predict_table(X.assign(clay=strange))["supported"].any()
+    # But for the sensors' own places and the far field, the prediction is the weighted mean.
+    near = replace(known.calibration_.stacker, far_weights=None)
+    known.sites_, known.calibration_ = None, replace(known.calibration_, stacker=near)
+    np.testing.assert_allclose(known.predict_members(X) @ known.weights_, known.predict(X))
 
 
 def test_the_trend_finds_the_slope_of_a_changing_covariate_with_gaps(network):
     X, y = network(n_sensors=30, n_days=40)
     random = np.random.default_rng(0)
     swi = random.normal(size=len(X))
-    rows = Frame.fit(X, y + 3 * swi, None)[1]
-    trend = KrigedTrend.fit(rows, np.where(random.random(len(X)) < 0.1, np.nan, swi)[:, None])
-    assert trend.slopes / trend.standardiser.scale == pytest.approx([3], rel=0.1)
+    gappy = X.assign(swi=np.where(random.random(len(X)) < 0.1, np.nan, swi))
+    model = FusionRegressor(known=["swi"], n_folds=2, n_estimators=5).fit(gappy, y + 3 * swi)
+    low, high = (model.predict_members(X.assign(x=X["x"] + 500, swi=v))["trend"] for v in (0, 1))
+    assert (high - low).mean() == pytest.approx(3, rel=0.1)
 
 
 def test_calibration_errors_come_from_models_that_never_saw_the_sensor(network):
@@ -128,7 +133,8 @@ def test_a_product_explains_site_effects_and_its_later_steps_are_not_read(networ
     grid = xr.DataArray(values, {"time": times, **coords}, name="swi")
     y = pd.Series(grid.interp({name: xr.DataArray(X[name].to_numpy()) for name in grid.dims}))
     new = X["sensor"] >= "s020"
-    model = FusionRegressor(grids=grid, n_folds=4, n_estimators=10)
+    # This field is white noise, which the penalty would smooth.
+    model = FusionRegressor(grids=grid, n_folds=4, n_estimators=10, penalty=0)
     error = rmse(model, X, y, new)
     assert error < 0.25 * (y - y.groupby(X["time"]).transform("mean")).std()
     spoilt = grid.where(grid["time"] <= X["time"].max(), grid**3)
