@@ -36,6 +36,7 @@ RUNS = {
     "penalty": ("DATA --sets oznet-yanco --steps 34 --cases 2", "window"),
     "quality_flags": ("DATA --sets oznet-yanco", "oznet-yanco"),
     "quantiles": ("DATA --sets delaware-cci --model idw", "crps"),
+    "silent_steps": ("DATA --sets delaware-cci", "after    new"),
     "stationarity": ("DATA --sets delaware-cci --steps 4", "driven by covariates"),
     "support_aware": ("--cases misplaced --seeds 1", "observed"),
     "simulations/car_blending": ("coverage --cases single --replicates 1", "mean"),
