@@ -227,11 +227,18 @@ def _ridge(
 ) -> Floats:
     own, sums = _sums(x, y - y.mean(), period, count)
     squares = np.diag(sums[0])[:-1] + 1e-12
+    low, high = _limits(sums[0], names)
 
     def solved(free: str, ridge: float) -> tuple[float, Floats]:
         penalty = np.where(np.isin(names, ["", "site effect", free]), 1e-9, ridge) * squares
         penalty[np.equal(names, "site effect")] *= 1e7
-        found = np.linalg.solve(sums[:, :-1, :-1] + np.diag(penalty), sums[:, :-1, -1:])[..., 0]
+        gram, moment = sums[:, :-1, :-1] + np.diag(penalty), sums[:, :-1, -1].copy()
+        for _ in range(1 + np.isfinite(high).sum()):
+            found = np.linalg.solve(gram, moment[..., None])[..., 0]
+            # A coefficient past its limit is held there, and the others are solved again.
+            fit, term = np.nonzero((found < low - 1e-9) | (found > high + 1e-9))
+            gram[fit, term] = np.eye(len(names))[term]
+            moment[fit, term] = found.clip(low, high)[fit, term]
         residual = np.column_stack([-found[1:], np.ones(count)])
         return float(np.einsum("ki,kij,kj->", residual, own, residual)), found
 
@@ -245,6 +252,24 @@ def _ridge(
     coefficients = next(found for error, found in fits if error <= least + 0.02 * abs(least))
     coefficients[:, 0] += y.mean()
     return coefficients
+
+
+def _limits(sums: Floats, names: list[str]) -> tuple[Floats, Floats]:
+    """Bound the coefficients of the terms that never change, which held-out periods cannot test.
+
+    A few sites would fit them by luck. So the site effect counts at most in full, and a product's
+    persistent pattern is at most taken out, or doubled.
+    """
+    low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+    for term, name in enumerate(names):
+        if name == "site effect":
+            low[term], high[term] = 0, 1
+        elif name.endswith(" (persistent)") and names.index(name) == term:
+            product = name.removesuffix(" (persistent)")
+            own = names.index(product) if product in names else 0
+            high[term] = abs(sums[own, -1]) / (sums[own, own] + 1e-12)
+            low[term] = -high[term]
+    return low, high
 
 
 def _non_negative(x: Floats, y: Floats, period: Integers, count: int) -> Floats:

@@ -175,6 +175,8 @@ class Trend(Member):
         prediction, effect, departures = self.trend.predict(rows, _matrix(known, rows))
         if self.step_slopes:
             prediction += self.step_slopes.effect(self.trend.panel.locate(rows), departures[:, 1:])
+            # With one step, this is round-off, which trees and error scales would blow up.
+            departures[abs(departures[:, 0]) < 1e-8 * np.nanstd(self.trend.effects), 0] = 0
         names = ["site effect", *(list(known)[column] for column in self.trend.changing)]
         errors = self.errors.statistics(rows)
         return {
