@@ -97,7 +97,7 @@ def test_observing_removes_the_jump_at_a_pixels_border(site, table, sharp):
 @pytest.mark.parametrize("model", MODELS)
 def test_a_folds_nodes_and_gain_never_see_its_sensors(site, table, model):
     X, y = table
-    settings = QUICK | {"max_nodes": 500, "n_estimators": 10, "time_penalty": 0.1}
+    settings = QUICK | {"max_nodes": 500, "n_estimators": 10, "time_penalty": 0.1, "screen": False}
     fitted = model(grids=[site.satellite], crs=site.crs, observes=["swi"], **settings)
     predictions = []
     for shift in (0, 1000):
