@@ -56,10 +56,17 @@ class Design:
         patterns : dict of str to Grid, optional
             Static grids that count as known covariates.
         products : ProductScales, optional
-            Further known covariates.
+            Further known covariates. Grids unrelated to the readings get no scales or pattern.
         """
         known = rows.labelled.with_covariates(rows.labelled.covariates[covariates.known])
         timed = {name: g for name, g in covariates.grids.items() if g.timed and not g.categorical}
+        if products:
+            products = products.related_to(rows.labelled)
+            patterns = {
+                name: pattern
+                for name, pattern in (patterns or {}).items()
+                if name.removesuffix(" (persistent)") in products.grids
+            }
         return cls(
             known.numeric,
             Categories()._learn(known),
@@ -80,7 +87,8 @@ class Design:
         fields = {n: getattr(self, n)._with_data(rows) for n in ("lags", "stations", "nearest")}
         if self.products:
             last = int(rows.labelled.step.max())
-            fields["products"] = replace(self.products, grids=timed, last=last)
+            grids = {name: timed[name] for name in self.products.grids}
+            fields["products"] = replace(self.products, grids=grids, last=last)
         return replace(self, cells=copy(self.cells).set_params(grids=timed)._learn(rows), **fields)
 
     def known(self, rows: Rows) -> Columns:

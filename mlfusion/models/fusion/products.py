@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ GRADIENTS = " (gradient in x)", " (gradient in y)"
 _SUFFIXES = NEAR, WIDE, *GRADIENTS, BEFORE, AFTER
 _BLOCK_VALUES = 2_000_000  # of a grid, smoothed at a time
 _LEAST_COVER = 0.05  # of a Gaussian mean's weight, that must fall on cells with a value
+_CHANCE = 3.5  # standard errors, within which a correlation may be luck
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,23 @@ class ProductScales:
         columns = [column for grid in self.grids.values() for column in self._read(grid, rows)]
         return dict(zip(names, columns, strict=True))
 
+    def related_to(self, rows: Rows) -> ProductScales:
+        """Return the scales of the grids that follow these readings, over all or within steps.
+
+        Each scale of any other grid would be one more chance to fit noise.
+        """
+        columns, step = self.columns(rows), rows.steps[1]
+        grids = {
+            name: grid
+            for name, grid in self.grids.items()
+            if any(
+                _correlated(column, rows.value, group)
+                for column in (rows.column(name), *(columns[name + s] for s in _SUFFIXES))
+                for group in (0 * step, step)
+            )
+        }
+        return replace(self, grids=grids)
+
     def _read(self, grid: Grid, rows: Rows) -> Floats:
         if grid.cut:
             grid = covering(grid, Window.of(rows)._replace(room=SMOOTHING_CELLS))
@@ -78,6 +96,15 @@ class ProductScales:
                 values[:4, gaps] = _smoothed(found, [np.where(gaps, layer(age), -1)])[:4, gaps]
         values[4:] = np.where(np.isnan(values[4:]), values[0], values[4:])
         return values
+
+
+def _correlated(x: Floats, y: Floats, group: Integers) -> bool:
+    """Say whether departures from the groups' means are correlated beyond chance."""
+    given = ~np.isnan(x)
+    group = group[given]
+    count = np.bincount(group).clip(1)
+    x, y = (v[given] - (np.bincount(group, v[given]) / count)[group] for v in (x, y))
+    return bool((x @ y) ** 2 * len(x) > _CHANCE**2 * (x @ x) * (y @ y))
 
 
 def _smoothed(found: Located, layers: list[Integers]) -> Floats:
