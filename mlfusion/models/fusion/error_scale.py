@@ -151,7 +151,9 @@ def fit_quantiles(
         features, error, room, weight = features[kept], error[kept], room[kept], weight[kept]
     weight = weight / weight.sum()
     typical = np.sqrt(weight @ features**2)
-    scale = np.divide(1, typical, out=np.zeros_like(typical), where=typical > 0)
+    # A feature that is only round-off here would get a vast coefficient.
+    is_real = typical > min(1e-10 * size, 1e-7)
+    scale = np.divide(1, typical, out=np.zeros_like(typical), where=is_real)
     sides = _fit_sides(features * scale, np.outer(error / size, (-1, 1)), room / size, weight, pull)
     return sides * scale[:, None] * size, _FLOOR * size
 

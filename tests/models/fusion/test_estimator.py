@@ -139,3 +139,10 @@ def test_a_product_explains_site_effects_and_its_later_steps_are_not_read(networ
     assert error < 0.25 * (y - y.groupby(X["time"]).transform("mean")).std()
     spoilt = grid.where(grid["time"] <= X["time"].max(), grid**3)
     assert rmse(model.set_params(grids=spoilt), X, y, new) == error
+
+
+def test_sensors_that_never_share_a_step_give_intervals_of_the_readings_size(network):
+    X, y = network()
+    model = FusionRegressor(n_folds=2, n_estimators=3).fit(X[::21], y[::21])
+    table = model.predict_table(X)
+    assert (table["upper"] - table["lower"]).max() < 10 * np.ptp(y)
