@@ -21,6 +21,7 @@ from mlfusion.models.neighbourhood import far_distance, far_share
 
 # The prior weights count as much as this many sensors.
 _PRIOR_SENSORS = 5
+_MOST_HANDICAP = 3.0
 
 
 class Stacking(NamedTuple):
@@ -54,7 +55,10 @@ class Stacking(NamedTuple):
         errors = stacker.matrix(base).clip(*bounds) - rows.value[:, None]
         priors, distance = [stacker.prior], base["distance"][np.isfinite(base["distance"])]
         if "background" in names and distance.any():
-            stacker = replace(stacker, far_distance=far_distance(distance))
+            # The worse the background does among the sensors, the farther out it takes over.
+            size = np.sqrt((errors**2).mean(axis=0)) + np.finfo(float).tiny
+            handicap = min(size[names.index("background")] / size.min(), _MOST_HANDICAP)
+            stacker = replace(stacker, far_distance=far_distance(distance) * float(handicap))
             far = far_share(base["distance"], stacker.far_distance)[:, None]
             errors = np.hstack([errors * (1 - far), errors * far])
             priors.append(1.0 * np.equal(names, "background"))

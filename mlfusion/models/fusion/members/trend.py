@@ -20,7 +20,7 @@ from mlfusion.geostat.scaling import Standardiser
 from mlfusion.geostat.twoway import fill_from_effects, split_effects
 from mlfusion.models.fusion.design import Design, as_matrix
 from mlfusion.models.fusion.learner import Member, Training
-from mlfusion.models.fusion.slopes import StepSlopes
+from mlfusion.models.fusion.slopes import StepSlopes, pooled_slopes
 from mlfusion.models.neighbourhood import Neighbourhood
 
 # How far a step's gain on the site effects is expected to stray from one, as a variance.
@@ -193,6 +193,7 @@ class RootTrend(Member):
 
     On that scale one downpour or plume sways its neighbours less, and a site effect grows with
     the level. With x and y as covariates, the range can be longer one way than the other.
+    Its step slopes also see the covariates' differences between sites.
     Older files have one set of further `slopes` in place of `step_slopes`.
     """
 
@@ -209,7 +210,7 @@ class RootTrend(Member):
         rows, least = training.rows, float(training.rows.value.min())
         roots, design = _roots(rows, least), np.hstack([_matrix(training.known, rows), rows.xy])
         trend = KrigedTrend.fit(roots, design)
-        root, slopes = _with_slopes(trend, roots, design, StepSlopes.fit)
+        root, slopes = _with_slopes(trend, roots, design, lambda d: StepSlopes.fit(d, pooled_slopes(d)))
         # Squaring a mean of roots falls short of the mean.
         excess = np.mean(root.clip(0) ** 2)
         gain = float(np.mean(rows.value - least) / excess) if excess > 0 else 1.0
@@ -280,11 +281,15 @@ def _within_slopes(error: Floats, departures: Floats) -> Floats:
     both[np.isnan(error)] = np.ma.masked
     within = (both - both.mean(axis=0)).filled(0)
     y, x = within[..., 0], within[..., 1:]
-    flat, by_site = x.reshape(y.size, x.shape[2]), np.einsum("tsi,ts->si", x, y)
-    noise = (by_site**2).sum(axis=0) / max((y**2).sum(), 1e-300)
-    # The constant keeps a covariate that is the same everywhere from fitting round-off.
-    penalty = noise * x.shape[2] / _SLOPES_SHARE + 1e-3 * np.count_nonzero(~np.isnan(error)) + 1e-9
-    return np.linalg.solve(flat.T @ flat + np.diag(penalty), by_site.sum(axis=0))
+    flat, slopes = x.reshape(y.size, x.shape[2]), np.zeros(x.shape[2])
+    gram, moment = flat.T @ flat, flat.T @ y.ravel()
+    for _ in range(2):
+        by_site = np.einsum("tsi,ts->si", x, y - x @ slopes)
+        noise = (by_site**2).sum(axis=0) / max((y**2).sum(), 1e-300)
+        # The constant keeps a covariate that is the same everywhere from fitting round-off.
+        ridge = noise * len(slopes) / _SLOPES_SHARE + 1e-3 * np.count_nonzero(~np.isnan(error))
+        slopes = np.linalg.solve(gram + np.diag(ridge + 1e-9), moment)
+    return slopes
 
 
 def _gains(values: Floats, effects: Floats, variance: float) -> tuple[Floats, Floats]:
