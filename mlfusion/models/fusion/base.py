@@ -164,13 +164,13 @@ class BoostedModel(StackedModel):
         member: Any = next(m for m in self.learner_.members if hasattr(m, "trees"))
         return pd.Series(member.trees.feature_importances_, index=member.features)
 
-    def _boosting(self, rows: Rows) -> Boosting:
+    def _boosting(self, rows: Rows, colsample: float = 0.5) -> Boosting:
         own = "penalty time_penalty n_neighbors n_estimators learning_rate max_depth"
         trees = LaplacianXGBRegressor(
             **{name: getattr(self, name) for name in own.split()},
             min_child_weight=10,
             reg_lambda=20,
-            colsample_bytree=0.5,
+            colsample_bytree=colsample,
             max_bin=64,
             random_state=self.seed_,
             n_jobs=1,  # the folds and tiles already run side by side

@@ -23,6 +23,9 @@ _MOST_ROWS = 8000
 # A few sensors' site effects look lopsided by luck, so the two sides are pulled together, by a
 # penalty on their gap of this weight over the number of sensors.
 _SYMMETRY = 1.0
+# The trend brings more features than a few sensors can weigh, so all are then pulled towards equal
+# shares, by this multiple of that penalty.
+_RIDGE = 0.15
 # Both are shares of the mean absolute error.
 _SMOOTHING = 0.05
 _FLOOR = 0.01
@@ -101,7 +104,9 @@ class ErrorScale:
         prediction = columns["prediction"]
         room = np.column_stack([prediction - bounds[0], bounds[1] - prediction])
         error, weight = rows.value - prediction, equal_shares(rows.group)
-        coefficients, floor = fit_quantiles(blank._matrix(columns), error, room, weight)
+        coefficients, floor = fit_quantiles(
+            blank._matrix(columns), error, room, weight, _RIDGE * ("trend" in columns)
+        )
         return replace(blank, coefficients=coefficients, floor=floor)
 
     def predict(self, columns: Columns) -> Floats:
@@ -127,7 +132,7 @@ def is_too_few(rows: Rows) -> bool:
 
 
 def fit_quantiles(
-    features: Floats, error: Floats, room: Floats, weight: Floats
+    features: Floats, error: Floats, room: Floats, weight: Floats, ridge: float = 0.0
 ) -> tuple[Floats, float]:
     """Minimise the pinball loss of both sides, and return the coefficients and the floor.
 
@@ -141,6 +146,8 @@ def fit_quantiles(
         How far each prediction is from the lower and upper bound; may be infinite.
     weight : ndarray of shape (n,)
         Each sensor's weights sum to one.
+    ridge : float
+        The pull towards equal coefficients, for one sensor.
     """
     size = float(np.average(abs(error), weights=weight))
     if size == 0:
@@ -154,12 +161,14 @@ def fit_quantiles(
     # A feature that is only round-off here would get a vast coefficient.
     is_real = typical > min(1e-10 * size, 1e-7)
     scale = np.divide(1, typical, out=np.zeros_like(typical), where=is_real)
-    sides = _fit_sides(features * scale, np.outer(error / size, (-1, 1)), room / size, weight, pull)
+    sides = _fit_sides(
+        features * scale, np.outer(error / size, (-1, 1)), room / size, weight, pull, ridge * pull
+    )
     return sides * scale[:, None] * size, _FLOOR * size
 
 
 def _fit_sides(
-    features: Floats, error: Floats, room: Floats, weight: Floats, pull: float
+    features: Floats, error: Floats, room: Floats, weight: Floats, pull: float, ridge: float
 ) -> Floats:
     weighted = features.T * weight
     gram = pull * weighted @ features
@@ -172,7 +181,8 @@ def _fit_sides(
         rounded = np.sqrt(miss**2 + _SMOOTHING**2)
         slope = (miss / rounded / 2 + 0.5 - _TAIL) * (scale < room)
         value = (weight @ (rounded / 2 + (0.5 - _TAIL) * miss)).sum() + gap @ gram @ gap / 2
-        return value, (np.outer(gram @ gap, (1, -1)) - weighted @ slope).ravel()
+        gradient, away = np.outer(gram @ gap, (1, -1)) - weighted @ slope, flat - start
+        return value + ridge * away @ away / 2, gradient.ravel() + ridge * away
 
     start = np.full(2 * features.shape[1], 2 / features.shape[1])
     limits = [(0, None)] * len(start)

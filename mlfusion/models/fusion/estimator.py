@@ -128,4 +128,4 @@ class FusionRegressor(BoostedModel):
         )
         changing = self.covariates_.products(read)
         floor = dry_value(read.value, self.bounds_)
-        return Recipe(members.DEFAULT, design, self._boosting(rows), floor, products, changing)
+        return Recipe(members.DEFAULT, design, self._boosting(rows, 0.7), floor, products, changing)

@@ -23,6 +23,7 @@ _RADII = 2.0 ** np.arange(-6, 0.5, 0.5)  # in sensor spacings
 # Shares of the held-out squared error: a gain that is no luck, and a loss that does no harm.
 _CLEAR_GAIN, _HARMLESS = 0.02, 0.001
 _ROUNDS, _MOST_STEPS = 3, 120
+_WET_READINGS = 20
 _TILE_ROWS = 25_000
 
 
@@ -172,8 +173,11 @@ def _site_effects(
         return np.column_stack(
             [total(rows.value - blend) / (total(site * 0 + 1.0) + 1) for blend in found]
         )
-    # One wet day's worth of agreement keeps a dry record from giving a wild ratio.
-    prior = np.sum(rows.value - floor) / max(np.count_nonzero(rows.value > floor), 1) or 1.0
+    # Some wet days' worth of agreement keeps one shower from setting the ratio.
+    prior = (
+        _WET_READINGS * np.sum(rows.value - floor) / max(np.count_nonzero(rows.value > floor), 1)
+        or 1.0
+    )
     return np.column_stack(
         [total(rows.value - blend) / (total(blend - floor) + prior) for blend in found]
     )

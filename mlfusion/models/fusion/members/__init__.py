@@ -9,12 +9,12 @@ from mlfusion.models.fusion.members.trend import RootTrend, Trend
 
 # Those of a new fit, in the order of fitting, with their weights before any evidence.
 DEFAULT: dict[type[Member], float] = {
-    Trend: 0.05,
-    RootTrend: 0.15,
-    Background: 0.0,
-    Correction: 0.15,
-    Boosted: 0.55,
-    IDW: 0.1,
+    Trend: 0.02,
+    RootTrend: 0.1,
+    Background: 0.03,
+    Correction: 0.08,
+    Boosted: 0.7,
+    IDW: 0.07,
     StepMean: 0.0,
 }
 # Those of the plain comparisons, and any that only older files hold.

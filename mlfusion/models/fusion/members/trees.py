@@ -19,7 +19,7 @@ from mlfusion.models.fusion.learner import Member, Training
 # however often it is repeated, and trees that saw all of it would learn each sensor by heart.
 _HIDDEN = 0.7
 # Each split is spread over this share of the training rows on either side.
-_RAMP = 0.15
+_RAMP = 0.1
 _BASELINE = ("trend", "root trend", "correction")
 
 

@@ -210,7 +210,9 @@ class RootTrend(Member):
         rows, least = training.rows, float(training.rows.value.min())
         roots, design = _roots(rows, least), np.hstack([_matrix(training.known, rows), rows.xy])
         trend = KrigedTrend.fit(roots, design)
-        root, slopes = _with_slopes(trend, roots, design, lambda d: StepSlopes.fit(d, pooled_slopes(d)))
+        root, slopes = _with_slopes(
+            trend, roots, design, lambda d: StepSlopes.fit(d, pooled_slopes(d))
+        )
         # Squaring a mean of roots falls short of the mean.
         excess = np.mean(root.clip(0) ** 2)
         gain = float(np.mean(rows.value - least) / excess) if excess > 0 else 1.0
