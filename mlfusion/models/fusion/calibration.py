@@ -20,6 +20,7 @@ from mlfusion.models.cross_fit import HeldOut
 from mlfusion.models.fusion.stacking import Stacker, Stacking
 
 _FEWEST_PERIODS, _MOST_SILENT_ROWS = 3, 10_000
+_TAIL_SENSORS = 8
 _SILENT_FEATURES = ["constant", "level", "root level", "below greatest"]
 
 
@@ -69,7 +70,9 @@ class Calibration:
         # Light rain cannot fall below its interval, and that must not pay for misses in heavy rain.
         rows, prediction, scale = self.held_out
         above, weight = (rows.value - prediction) / scale[:, 1], self.scores.weights * scale[:, 1]
-        return max(multiplier, weighted_quantile(above, (1 + level) / 2, weight / weight.max()))
+        # A few gauges have seldom seen the heaviest showers, so their tail is held more strictly.
+        tail = (1 - level) / 2 * self.scores.n_sensors / (self.scores.n_sensors + _TAIL_SENSORS)
+        return max(multiplier, weighted_quantile(above, 1 - tail, weight / weight.max()))
 
     def with_silent_steps(
         self, stacking: Stacking, base: Columns, n_rows: int, n_jobs: int | None
