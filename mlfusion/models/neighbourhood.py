@@ -59,6 +59,18 @@ class Neighbourhood:
         )
 
 
+def nearest_distance(panel: Panel, rows: Rows, effective: Floats) -> Floats:
+    """Return the metres to the nearest other site, or the `effective` distance if that is more.
+
+    The effective distance knows which sensors report, but grows slowly outside a large network.
+    """
+    targets = panel.locate(rows)
+    nearest = panel.tree.query(targets.xy)[0]
+    if (own := targets.own >= 0).any():
+        nearest[own] = panel.tree.query(targets.xy[own], [2])[0][:, 0]
+    return np.maximum(nearest[targets.place], effective)
+
+
 def far_distance(distance: Floats) -> float:
     """Return where the far field begins: at twice the distance that few held-out sensors passed."""
     return 2 * float(np.quantile(distance, 0.9))

@@ -58,7 +58,9 @@ class StackedModel(PointModel):
         self.learner_, held, base = folds.learner, folds.rows, folds.base
         prior = {kind.name: weight for kind, weight in recipe.members.items()}
         roughness = recipe.roughness(self.learner_, training)
-        stacking = Stacking(prior, self.bounds_, recipe.floor, roughness)
+        stacking = Stacking(
+            prior, self.bounds_, recipe.floor, roughness, getattr(self, "penalty", 0.0)
+        )
         stacker, held_out = stacking.cross_fit(base, held, folds.fold, self.n_jobs)
         calibration = Calibration.of(stacker, held_out, base["distance"], self.guarantee)
         calibration = calibration.with_silent_steps(stacking, base, len(training), self.n_jobs)

@@ -20,7 +20,7 @@ from mlfusion.models.cross_fit import HeldOut
 from mlfusion.models.fusion.stacking import Stacker, Stacking
 
 _FEWEST_PERIODS, _MOST_SILENT_ROWS = 3, 10_000
-_TAIL_SENSORS = 8
+_TAIL_SENSORS = 3
 _SILENT_FEATURES = ["constant", "level", "root level", "below greatest"]
 
 

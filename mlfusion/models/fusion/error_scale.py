@@ -19,6 +19,7 @@ from mlfusion.features.base import Columns
 _FEWEST_SENSORS = 6
 _TAIL = 0.05
 _SURELY_DRY = 0.15  # below this probability of a wet reading, the scale falls towards none
+_DRY_ROWS = 20  # with no more held-out rows than this, it never falls
 _MOST_ROWS = 8000
 # A few sensors' site effects look lopsided by luck, so the two sides are pulled together, by a
 # penalty on their gap of this weight over the number of sensors.
@@ -83,6 +84,8 @@ class ErrorScale:
         For the scale below and above the prediction.
     floor : float
         The least scale, in the units of the readings.
+    dry_share : float
+        What is left of the features where it is surely dry. A few readings cannot show that it is.
     """
 
     features: list[str]
@@ -91,6 +94,7 @@ class ErrorScale:
     spacing: float
     coefficients: Floats
     floor: float
+    dry_share: float = 0.0
 
     @classmethod
     def fit(
@@ -100,7 +104,9 @@ class ErrorScale:
         names = [name for name in names or FEATURES if FEATURES[name].needs in columns]
         ends = float(rows.value.min()), float(rows.value.max())
         names = ["constant"] if is_too_few(rows) else names
-        blank = cls(names, *ends, Panel.of(rows).spacing, np.zeros(0), 0.0)
+        blank = cls(
+            names, *ends, Panel.of(rows).spacing, np.zeros(0), 0.0, min(_DRY_ROWS / len(rows), 1)
+        )
         prediction = columns["prediction"]
         room = np.column_stack([prediction - bounds[0], bounds[1] - prediction])
         error, weight = rows.value - prediction, equal_shares(rows.group)
@@ -123,7 +129,7 @@ class ErrorScale:
         if "wet" not in columns:
             return features
         # Where it is almost surely dry, showers elsewhere in the step say nothing about the error.
-        return features * np.minimum(columns["wet"] / _SURELY_DRY, 1)[:, None]
+        return features * (columns["wet"] / _SURELY_DRY).clip(self.dry_share, 1)[:, None]
 
 
 def is_too_few(rows: Rows) -> bool:

@@ -116,7 +116,7 @@ class Recipe(NamedTuple):
         return CrossFit(learner, plain[order], base, fold[order], further, neighbours)
 
     def roughness(self, learner: Learner, rows: Rows) -> Floats | float:
-        """Return the Laplacian penalty on the blend, as a quadratic form in its weights.
+        """Return the blend's Laplacian roughness, as a quadratic form in its weights.
 
         The graph joins pairs of places on the map, a quarter of the sensors' spacing apart. Without
         it, the blend would only move away from trees that the penalty had smoothed.
@@ -132,7 +132,7 @@ class Recipe(NamedTuple):
         base = learner.predict(self.boosting.covariates.attach(ends))
         members = np.column_stack([base[kind.name] for kind in self.members])
         change = members[:_EDGES] - members[_EDGES:]
-        return self.boosting.trees.penalty * change.T @ change / _EDGES
+        return change.T @ change / _EDGES
 
     def _predict(
         self, learner: Learner, kept: Rows, held: Rows, start: int, with_extras: bool

@@ -35,7 +35,9 @@ class Stacking(NamedTuple):
     floor : float, optional
         The dry value of an intermittent variable.
     roughness : ndarray of shape (n_members, n_members), optional
-        The quadratic form in the weights that the Laplacian penalty adds to the squared error.
+        The blend's roughness, as a quadratic form in the weights.
+    penalty : float, default 0
+        The weight of that beside the squared error.
     features : list of str, optional
         Those of the error scale. By default, all that the base predictions allow.
     """
@@ -44,6 +46,7 @@ class Stacking(NamedTuple):
     bounds: tuple[float, float]
     floor: float | None = None
     roughness: Floats | float = 0.0
+    penalty: float = 0.0
     features: list[str] | None = None
 
     def fit(self, base: Columns, rows: Rows) -> Stacker:
@@ -53,17 +56,17 @@ class Stacking(NamedTuple):
         unknown: Any = None
         stacker = Stacker(names, prior / prior.sum(), prior, bounds, unknown)
         errors = stacker.matrix(base).clip(*bounds) - rows.value[:, None]
-        priors, distance = [stacker.prior], base["distance"][np.isfinite(base["distance"])]
-        if "background" in names and distance.any():
+        priors, nearest = [stacker.prior], base.get("nearest", np.zeros(0))
+        if (distance := nearest[np.isfinite(nearest)]).any():
             # The worse the background does among the sensors, the farther out it takes over.
             size = np.sqrt((errors**2).mean(axis=0)) + np.finfo(float).tiny
             handicap = min(size[names.index("background")] / size.min(), _MOST_HANDICAP)
             stacker = replace(stacker, far_distance=far_distance(distance) * float(handicap))
-            far = far_share(base["distance"], stacker.far_distance)[:, None]
+            far = far_share(nearest, stacker.far_distance)[:, None]
             errors = np.hstack([errors * (1 - far), errors * far])
             priors.append(1.0 * np.equal(names, "background"))
         n_sensors = len(np.unique(rows.group))
-        near, *others = blend_weights(errors, n_sensors, priors, self.roughness)
+        near, *others = blend_weights(errors, n_sensors, priors, self.roughness, self.penalty)
         stacker = replace(stacker, weights=near, far_weights=others[0] if others else None)
         if self.floor is not None:
             occurrence = Occurrence.fit(stacker.columns(base), rows.value, self.floor)
@@ -100,7 +103,7 @@ class Stacker:
     far_weights : ndarray of shape (n_members,) or None
         The weights far from the sensors. Before any evidence, the background has them all.
     far_distance : float
-        The effective distance to the sensors, in metres, at which both sets count alike.
+        The distance to the nearest sensor, in metres, at which both sets count alike.
     occurrence : Occurrence or None
     """
 
@@ -134,7 +137,7 @@ class Stacker:
     def _blended(self, base: Columns) -> Columns:
         members, far = (
             self.matrix(base).clip(*self.bounds),
-            far_share(base["distance"], self.far_distance),
+            far_share(base.get("nearest", base["distance"]), self.far_distance),
         )
         # Taken about one member, so that members who agree give exactly their value.
         departures = members - members[:, :1]
@@ -160,7 +163,11 @@ def taken(base: Columns, which: Mask) -> Columns:
 
 
 def blend_weights(
-    errors: Floats, n_sensors: int, priors: list[Floats], roughness: Floats | float = 0.0
+    errors: Floats,
+    n_sensors: int,
+    priors: list[Floats],
+    roughness: Floats | float = 0.0,
+    penalty: float = 0.0,
 ) -> list[Floats]:
     """Choose sets of non-negative weights that each sum to one, from held-out errors.
 
@@ -176,6 +183,8 @@ def blend_weights(
     priors : list of ndarray of shape (n_members,)
     roughness : ndarray of shape (n_members, n_members), optional
         A quadratic form in the first set, which is added to the mean squared error.
+    penalty : float
+        Its weight.
     """
     if not errors.any():
         return priors
@@ -186,7 +195,10 @@ def blend_weights(
     pull = _PRIOR_SENSORS / n_sensors * (best @ gram @ best)
     # On the simplex, w - prior is linear in w, so the pull is one more quadratic form.
     departure = block_diag(*(np.eye(count) - prior[:, None] for prior in priors))
-    gram[:count, :count] += roughness / size**2
+    # Roughness far beyond the error is the field's own, so it counts no more than the error does.
+    form = np.broadcast_to(roughness / size**2, (count, count))
+    error, rough = best @ gram @ best, best[:count] @ form @ best[:count]
+    gram[:count, :count] += penalty * form * (error / rough if rough > error else 1)
     weights = _on_simplices((gram + pull * departure.T @ departure) / usual, len(priors))
     return np.split(weights, len(priors))
 

@@ -134,7 +134,7 @@ def test_a_product_explains_site_effects_and_its_later_steps_are_not_read(networ
     y = pd.Series(grid.interp({name: xr.DataArray(X[name].to_numpy()) for name in grid.dims}))
     new = X["sensor"] >= "s020"
     # This field is white noise, which the penalty would smooth.
-    model = FusionRegressor(grids=grid, n_folds=4, n_estimators=10, penalty=0)
+    model = FusionRegressor(grids=grid, n_folds=4, n_estimators=10)
     error = rmse(model, X, y, new)
     assert error < 0.25 * (y - y.groupby(X["time"]).transform("mean")).std()
     spoilt = grid.where(grid["time"] <= X["time"].max(), grid**3)
@@ -146,3 +146,11 @@ def test_sensors_that_never_share_a_step_give_intervals_of_the_readings_size(net
     model = FusionRegressor(n_folds=2, n_estimators=3).fit(X[::21], y[::21])
     table = model.predict_table(X)
     assert (table["upper"] - table["lower"]).max() < 10 * np.ptp(y)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_step_of_showers_gets_intervals_of_its_own_size(network, seed):
+    X, _ = network(seed, n_sensors=12, n_days=1)
+    y = np.random.default_rng(seed).permutation([0, 0, 0, 0, 0, 0, 0.2, 0.5, 1, 2, 3, 4])
+    model = FusionRegressor(bounds=(0, None), n_estimators=10).fit(X, y)
+    assert model.predict_grid(resolution=500)["upper"].max() < 25

@@ -10,12 +10,13 @@ import pandas as pd
 from scipy.optimize import nnls
 
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
 from mlfusion.features.base import Columns
 from mlfusion.models.fusion.design import Design, as_matrix
 from mlfusion.models.fusion.learner import Member, Training
 from mlfusion.models.fusion.products import AFTER, BEFORE, GRADIENTS, NEAR
-from mlfusion.models.neighbourhood import Neighbourhood, far_distance, far_share
+from mlfusion.models.neighbourhood import Neighbourhood, far_distance, far_share, nearest_distance
 
 _PERIODS = 5
 _MOST_ROWS = 50_000
@@ -47,9 +48,10 @@ class Background(Member):
     prior : float
         The weight of no bias at a step: in readings, or for a ratio as a sum of them.
     far_share, far_distance : float
-        How much of a step's bias holds across the network, and the effective distance in metres at
+        How much of a step's bias holds across the network, and the distance in metres at
         which half of the rest has faded.
-    steps, bias : ndarray of shape (n_steps,)
+    panel : Panel
+    bias : ndarray of shape (n_steps,)
     wet : Neighbourhood or None
         Whether each reading is above the floor.
     """
@@ -65,7 +67,7 @@ class Background(Member):
     prior: float = 0.0
     far_share: float = 1.0
     far_distance: float = np.inf
-    steps: Any = None
+    panel: Any = None
     bias: Any = None
     wet: Neighbourhood | None = None
 
@@ -100,7 +102,8 @@ class Background(Member):
         fitted = replace(blank, coefficients=coefficients)
         expected = fitted._expected(training)
         fitted = replace(fitted, prior=fitted._prior(rows, expected))
-        distance = base["distance"][np.isfinite(base["distance"])]
+        distance = nearest_distance(Panel.of(rows), rows, base["distance"])
+        distance = distance[np.isfinite(distance)]
         if distance.any():
             share = fitted._shared(rows, expected)
             fitted = replace(fitted, far_share=share, far_distance=far_distance(distance))
@@ -110,17 +113,18 @@ class Background(Member):
         rows, floor = training.rows, self.floor
         bias = self._bias(rows.steps[1], rows.value, self._expected(training), len(rows.steps[0]))
         wet = None if floor is None else Neighbourhood.of(rows, 1.0 * (rows.value > floor))
-        return replace(self, steps=rows.steps[0], bias=bias, wet=wet)
+        return replace(self, panel=Panel.of(rows), bias=bias, wet=wet)
 
     def predict(self, rows: Rows, known: Columns, base: Columns, design: Design) -> Columns:
         x = self._design(_columns(rows, known, base, design), len(rows))
         product = x @ self.coefficients[0]
-        line = np.searchsorted(self.steps, rows.step).clip(max=len(self.steps) - 1)
+        line = self.panel.line(rows.step)
         # A lone sensor's row has no other to take a bias from.
-        is_read = (self.steps[line] == rows.step) & np.isfinite(base["distance"])
+        is_read = (line >= 0) & np.isfinite(base["distance"])
         bias = np.where(is_read, self.bias[line], 0)
-        bias *= 1 - (1 - self.far_share) * far_share(base["distance"], self.far_distance)
-        columns = {"product": product + (self.floor or 0)}
+        nearest = nearest_distance(self.panel, rows, base["distance"])
+        bias *= 1 - (1 - self.far_share) * far_share(nearest, self.far_distance)
+        columns = {"product": product + (self.floor or 0), "nearest": nearest}
         if (rows.site >= 0).any():  # only readings calibrate
             period = 1 + np.searchsorted(self.periods, rows.step, side="right")
             held = np.einsum("ij,ij->i", x, self.coefficients[period])
