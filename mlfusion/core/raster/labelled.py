@@ -1,7 +1,6 @@
 """Bring rasters to one form: ``([time,] y, x)``, ascending axes, physical values, a CRS."""
 
 import warnings
-from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.dates import time_axis, with_time_of
 
 Raster = TypeVar("Raster", xr.DataArray, xr.Dataset)
 
@@ -62,14 +62,9 @@ def normalise_raster(data: xr.DataArray, source: str) -> xr.DataArray:
     coords: dict[str, Any] = {"x": _positions(x, crs, source), "y": _positions(y, crs, source)}
     dims = {"y": y.dims[0], "x": x.dims[0]}
 
-    time = _find_time(data)
-    if time is not None:
-        if not time.ndim:
-            data = data.load().expand_dims([time.name])
-        dims = {"time": data[time.name].dims[0], **dims}
-        coords["time"] = _instants(time, source)
-        if "time_start" in data.coords and "time_end" in data.coords:
-            coords |= {k: ("time", _instants(data[k], source)) for k in ("time_start", "time_end")}
+    data, along, dates = time_axis(data, source)
+    if dates:
+        dims, coords = {"time": along, **dims}, coords | dates
     for dim, size in data.sizes.items():
         if dim not in dims.values() and size > 1:
             raise InputError(
@@ -108,11 +103,6 @@ def sorted_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataA
     return rows.sortby("y"), columns.sortby("x"), crs
 
 
-def has_time(data: xr.DataArray) -> bool:
-    """Whether a raster has an axis of dates, or a single date."""
-    return _find_time(data) is not None
-
-
 def raster_variables(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
     """The numeric gridded variables of a dataset, each carrying its CRS and time bounds."""
     variables = {}
@@ -125,16 +115,7 @@ def raster_variables(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
                 data = data.assign_coords({mapping: ((), 0, dataset[mapping].attrs)})
         if "crs" in dataset.attrs and "crs" not in data.attrs:
             data = data.assign_attrs(crs=dataset.attrs["crs"])
-        if (time := _find_time(data)) is not None:
-            declared = time.attrs.get("bounds", time.encoding.get("bounds"))
-            names = (declared, f"{time.name}_bnds", f"{time.name}_bounds")
-            if found := [key for key in names if key in dataset.variables]:
-                bounds = dataset[found[0]].transpose(*time.dims, ...).to_numpy()
-                data = data.assign_coords(
-                    time_start=(time.dims, bounds.min(axis=-1)),
-                    time_end=(time.dims, bounds.max(axis=-1)),
-                )
-        variables[str(name)] = data
+        variables[str(name)] = with_time_of(data, dataset)
     return variables
 
 
@@ -219,18 +200,6 @@ def _find_axis(data: xr.DataArray, axis: str) -> xr.DataArray | None:
     return min(found, key=lambda coord: coord.name not in data.dims, default=None)
 
 
-def _find_time(data: xr.DataArray) -> xr.DataArray | None:
-    def is_time(name: Hashable) -> bool:
-        coord = data.coords[name]
-        if name not in data.dims and (coord.ndim > 1 or name not in ("time", "valid_time")):
-            return False
-        dates = coord.dtype.kind == "O" and coord.size and hasattr(coord.values.flat[0], "year")
-        return bool(coord.dtype.kind == "M" or dates)
-
-    names = sorted(filter(is_time, data.coords), key=lambda name: name not in data.dims)
-    return data.coords[names[0]] if names else None
-
-
 def _positions(axis: xr.DataArray, crs: CRS | None, source: str) -> NDArray[np.float64]:
     if axis.dtype.kind not in "iuf" or not np.isfinite(axis.to_numpy()).all():
         raise InputError(f"The axis {axis.name!r} of {source} is not all numbers. Repair it.")
@@ -238,22 +207,6 @@ def _positions(axis: xr.DataArray, crs: CRS | None, source: str) -> NDArray[np.f
     if crs is not None and crs.is_projected and _marks(axis) & _KILOMETRES:
         return positions * 1000 / crs.axis_info[0].unit_conversion_factor
     return positions
-
-
-def _instants(time: xr.DataArray, source: str) -> NDArray[np.datetime64]:
-    values = np.atleast_1d(time.values)
-    try:
-        if values.dtype.kind == "O" and hasattr(values[0], "calendar"):
-            values = np.array([value.isoformat() for value in values])
-        instants = values.astype("datetime64[ns]")
-    except ValueError as error:
-        raise InputError(
-            f"{source} has a date that is not in the standard calendar ({error}). "
-            "Convert it with xarray's .convert_calendar('standard')."
-        ) from error
-    if np.isnat(instants).any():
-        raise InputError(f"{source} has a step with no date in {time.name!r}. Drop that step.")
-    return instants
 
 
 def _join_longitudes(data: xr.DataArray, y: NDArray[np.float64], source: str) -> xr.DataArray:

@@ -27,14 +27,13 @@ from mlfusion.core.raster.labelled import normalise_raster, raster_crs, sorted_a
 from mlfusion.core.runtime.progress import track
 from mlfusion.io.rasters.formats import (
     Layers,
-    dated_by_name,
     gridded,
     is_pattern,
-    join_steps,
     matching_files,
     open_layers,
     split_source,
 )
+from mlfusion.io.rasters.series import dated_by_name, join_steps
 
 # Bilinear values and patches reach this many cells beyond the one that covers a place.
 _MARGIN = 2
