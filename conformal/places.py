@@ -8,10 +8,10 @@ scores, and a place then costs O(sites x log scores).
 import math
 
 import numpy as np
-from numba import njit
 
 from mlfusion.conformal.quantile import SLACK
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.runtime.compilation import jit
 
 # Scores in order, their sites and weights, and each site's weight before every 2**shift-th.
 Table = tuple[Floats, Integers, Floats, Floats, int]
@@ -23,7 +23,7 @@ _LEAST_EXPONENT = -600.0
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
 _LN2, _TINY = math.log(2), float(np.finfo(float).tiny)
 
-_kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_kernel = jit(fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 def tabulate(score: Floats, site: Integers, weight: Floats, n_sites: int) -> Table:
@@ -37,7 +37,7 @@ def tabulate(score: Floats, site: Integers, weight: Floats, n_sites: int) -> Tab
     return score, site.astype(np.uint32), weight, sums.cumsum(axis=0, dtype=float), shift
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@jit(fastmath={"contract"}, error_model="numpy")
 def _weigh(x: float, y: float, sites: Floats, space: float, kernel: Floats) -> None:
     """Fill in the Gaussian kernel, by an exponential that the compiler can vectorise."""
     rate = 1 / space
@@ -53,7 +53,7 @@ def _weigh(x: float, y: float, sites: Floats, space: float, kernel: Floats) -> N
         kernel[s] = value if exponent > _LEAST_EXPONENT else 0.0
 
 
-@njit(inline="always")
+@jit(inline="always")
 def _before(
     site: Integers, weight: Floats, sums: Floats, shift: int, kernel: Floats, rank: int
 ) -> float:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numba import njit
 from xgboost import Booster
 
 from mlfusion.core.arrays import Floats
+from mlfusion.core.runtime.compilation import jit
 
 _DEPTH = 4
 _SPLITS = 2**_DEPTH - 1
@@ -92,7 +92,7 @@ def _flatten(booster: Booster) -> Forest | None:
     return Forest(np.array(columns, np.uint32), threshold, value[:, _SPLITS:].copy(), n_features)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _evaluate(
     matrix: np.ndarray, column: np.ndarray, threshold: np.ndarray, leaf: np.ndarray, out: Floats
 ) -> bool:
@@ -118,7 +118,7 @@ def _evaluate(
     return True
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _add_trees(
     x: np.ndarray,
     size: int,

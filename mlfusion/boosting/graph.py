@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from numba import njit
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.errors import InputError
+from mlfusion.core.runtime.compilation import jit
 from mlfusion.core.settings import check_count
 
 # Distances that differ by less than this many metres are a tie.
@@ -196,7 +196,7 @@ def _listed_neighbours(
     return _walk(nearest, distance, site, step, min(int(n_neighbors), len(site)), _TIE)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _walk(
     nearest: Integers, distance: Floats, site: Integers, step: Integers, wanted: int, tie: float
 ) -> tuple[Integers, Integers, Floats, Mask]:

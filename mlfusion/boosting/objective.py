@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numba import njit
 from numpy.typing import ArrayLike
 from scipy import sparse
 from xgboost import DMatrix
@@ -14,6 +13,7 @@ from mlfusion.boosting.encoding import per_row
 from mlfusion.boosting.graph import checked_coordinates, neighbour_graph, number_steps
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.errors import InputError
+from mlfusion.core.runtime.compilation import jit
 from mlfusion.core.settings import check_non_negative
 
 _FEWEST_PAIRS = 5  # of a reading and its pixel, below which a correlation means nothing
@@ -230,7 +230,7 @@ class LaplacianObjective:
         return self.gradient(prediction).astype(np.float32), self.hessian
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _each_edge_once(
     starts: Integers, columns: Integers, weights: Floats, factor: float
 ) -> tuple[Integers, Integers, Floats]:
@@ -244,7 +244,7 @@ def _each_edge_once(
     return one[:used], other[:used], stiffness[:used]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _gradient(
     prediction: Floats,
     target: Floats,

@@ -6,10 +6,10 @@ import json
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from xgboost import Booster
 
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.runtime.compilation import jit
 
 _MOST_ROWS = 4000  # whose quantiles set the ramps
 _BLOCK = 256  # rows at a time, so that every node's values stay in the processor's cache
@@ -77,7 +77,7 @@ class SoftTrees(NamedTuple):
         return _evaluate(np.ascontiguousarray(matrix.T, dtype=np.float32), *self)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _evaluate(columns: Floats, starts: Integers, links: Integers, numbers: Floats) -> Floats:
     total, one = np.zeros(columns.shape[1]), np.float32(1)
     values = np.empty((np.max(starts[1:] - starts[:-1]), _BLOCK), np.float32)

@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.spatial.distance import cdist
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.panel import Panel, Targets
+from mlfusion.core.runtime.compilation import jit
 from mlfusion.geostat.covariance.kernels import inverse_power, weigh
 
 
@@ -77,7 +77,7 @@ def inverse_distance(
     return Neighbourhood(*_moments(sums, level, line, float(power)))
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _moments(sums: Floats, level: Floats, line: Integers, power: float) -> Floats:
     """Turn sums of the weights, times the excess and its square, into a `Neighbourhood`."""
     result = np.full((3, len(sums)), np.nan)

@@ -8,20 +8,20 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 
 from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.panel import Targets
+from mlfusion.core.runtime.compilation import jit
 
 _EPSILON = 0.1  # metres, so that a site's own place has a finite weight
 _FARTHEST = 40.0  # ranges, beyond which a correlation is below round-off
-compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+compiled = jit(fastmath=True, error_model="numpy")
 _CACHED = 200_000  # weights at a time; fewer would have the threads queue for the interpreter
 # With more rows at each place than this, one matrix product beats a sum for each row.
 _MANY_ROWS = 16
 
 
-@njit(inline="always")
+@jit(inline="always")
 def decay(x: float) -> float:
     """Return ``exp(-x)`` within 1e-13, for x from 0 up. The library's cannot be vectorised."""
     small = min(x, _FARTHEST) * (-1 / 64)
@@ -37,7 +37,7 @@ def decay(x: float) -> float:
     return result * result
 
 
-@njit(inline="always")
+@jit(inline="always")
 def matern_of_lengths(lag: float) -> float:
     """Return Matern's correlation of smoothness 3/2, at a lag in length scales, not in ranges."""
     return (1 + min(lag, _FARTHEST)) * decay(lag)
@@ -152,7 +152,7 @@ def weigh(targets: Targets, weights: Callable[[slice], Floats], table: Floats) -
     return result
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@jit(fastmath={"reassoc", "contract"})
 def _by_row(
     block: Floats,
     start: int,

@@ -5,10 +5,10 @@ from __future__ import annotations
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numba import njit
 from scipy.spatial import KDTree
 
 from mlfusion.core.arrays import Floats, Integers
+from mlfusion.core.runtime.compilation import jit
 from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 from mlfusion.geostat.kriging.dense import Kriged, clip_variance
 from mlfusion.geostat.record import Record
@@ -130,7 +130,7 @@ def _stack(xy: Floats, step: Integers) -> Floats:
     return np.column_stack([xy, step * _STEP_METRES])
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _separations(x: Floats, y: Floats, step: Integers) -> tuple[Floats, Floats]:
     """Return the distances and lags within each neighbourhood, below the diagonal, by rows."""
     n, size = x.shape
@@ -144,7 +144,7 @@ def _separations(x: Floats, y: Floats, step: Integers) -> tuple[Floats, Floats]:
     return distance, lag
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@jit(fastmath=True)
 def _forward(root: Floats, inverse: Floats, vector: Floats, out: Floats, size: int) -> None:
     """Solve the first `size` rows of a lower triangle whose diagonal is ``1 / inverse``."""
     for i in range(size):
@@ -154,7 +154,7 @@ def _forward(root: Floats, inverse: Floats, vector: Floats, out: Floats, size: i
         out[i] = total * inverse[i]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@jit(fastmath=True)
 def _solve(
     between: Floats,
     diagonal: Floats,

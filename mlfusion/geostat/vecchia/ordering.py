@@ -3,15 +3,15 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.errors import InputError
+from mlfusion.core.runtime.compilation import jit
 
 RULES = ("maxmin", "random", "middle-out", "coordinate")
 ORDERINGS = tuple(f"{kind} {rule}" for kind in ("separate", "joint") for rule in RULES)
 _LEAF = 24
-_search = njit(cache=True, nogil=True)
+_search = jit()
 
 
 def rank_observations(places: Floats, is_point: Mask, ordering: str, seed: int = 0) -> Integers:
@@ -128,7 +128,7 @@ def _build(points: Floats, n_nodes: int) -> tuple[Integers, Floats, Integers, Fl
     return order, points, span, box
 
 
-@njit(inline="always")
+@jit(inline="always")
 def _to_box(box: Floats, node: int, x: float, y: float, t: float, stretch: float) -> float:
     east = max(box[node, 0, 0] - x, x - box[node, 1, 0], 0.0)
     north = max(box[node, 0, 1] - y, y - box[node, 1, 1], 0.0)
@@ -136,7 +136,7 @@ def _to_box(box: Floats, node: int, x: float, y: float, t: float, stretch: float
     return east * east + north * north + stretch * later * later
 
 
-@njit(inline="always")
+@jit(inline="always")
 def _to_point(points: Floats, i: int, x: float, y: float, t: float, stretch: float) -> float:
     return (points[i, 0] - x) ** 2 + (points[i, 1] - y) ** 2 + stretch * (points[i, 2] - t) ** 2
 
