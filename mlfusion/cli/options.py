@@ -205,6 +205,22 @@ class Sensors:
     value: Annotated[
         str | None, option("--value", "COLUMN", "Column of the readings, if it is not 'value'.")
     ] = None
+    sensor_column: Annotated[
+        list[str] | None,
+        option(
+            "--sensor-column", "COLUMN", "Column of the sensors' names. Repeat to join several."
+        ),
+    ] = None
+    time_column: Annotated[
+        list[str] | None,
+        option("--time-column", "COLUMN", "Column of the times. Repeat for a date and an hour."),
+    ] = None
+    x_column: Annotated[
+        str | None, option("--x-column", "COLUMN", "Column of the longitude or easting.")
+    ] = None
+    y_column: Annotated[
+        str | None, option("--y-column", "COLUMN", "Column of the latitude or northing.")
+    ] = None
     units: Annotated[
         str | None, option("--units", "TEXT", "Units of the readings, and so of the map.")
     ] = None
@@ -286,14 +302,17 @@ class Sensors:
     @property
     def conventions(self) -> dict[str, Any]:
         """The options that also hold for ``--at`` and ``--time``."""
-        return {name: getattr(self, name) for name in ("date_order", "decimal", "timezone")}
+        columns = ("sensor_column", "time_column", "x_column", "y_column")
+        names = ("date_order", "decimal", "timezone", *columns)
+        return {name: said for name in names if (said := getattr(self, name))}
 
     @property
     def notes(self) -> dict[str, Any]:
         """The options that were given and hold for newer files too, unlike a path."""
         given = {f.name: said for f in fields(self) if (said := getattr(self, f.name)) != f.default}
         plain = {name: said for name, said in given.items() if isinstance(said, str | int | float)}
-        return plain | ({"missing": self.missing} if self.missing else {})
+        lists = ("missing", "sensor_column", "time_column")
+        return plain | {name: given[name] for name in lists if given.get(name)}
 
     def with_notes(self, notes: dict[str, Any]) -> "Sensors":
         """Fill in the options that were left out from the `notes` of a fit."""

@@ -35,18 +35,35 @@ _NUMBER = r"(-?\d*\.?\d+(?:e-?\d+)?)"
 _LAYER = re.compile(rf"{_NUMBER}(?: ?(?:-|\u2013|to) ?{_NUMBER})? ?(?:mm|cm|m|in)?")
 
 
-def find_roles(cells: pd.DataFrame, source: str, *, placed: bool = True) -> Roles:
-    """Give the columns of the place if `placed`, and of the sensor and time if there are any."""
-    names = list(cells)
-    roles = {}
-    if sensor := headers.find_sensor(names, source):
+def named_roles(
+    names: list[str], conventions: Conventions, source: str, optional: Collection[str] = ()
+) -> Roles:
+    """Give the columns that the user named. This table may lack those of the `optional` roles."""
+    return {
+        role: [headers.find_named(names, name, f"--{role}-column", source) for name in wanted]
+        for role, wanted in conventions.named.items()
+        if role not in optional or all(headers.match(names, name) for name in wanted)
+    }
+
+
+def find_roles(cells: pd.DataFrame, source: str, named: Roles, *, placed: bool = True) -> Roles:
+    """Add to the `named` roles the place if `placed`, and the sensor and time if there are any."""
+    cells = cells.drop(columns=list(columns_of(named)), errors="ignore")
+    names, roles = list(cells), dict(named)
+    if "sensor" not in roles and (sensor := headers.find_sensor(names, source)):
         roles["sensor"] = [sensor]
-    if time := time_columns(cells, source):
+    if "time" not in roles and (time := time_columns(cells, source)):
         roles["time"] = time
-    if placed:
+    if placed and "x" not in roles:
         x, y = headers.find_place(names, source)
         roles |= {"x": [x], "y": [y]}
     return roles
+
+
+def sensor_names(cells: pd.DataFrame, *, typed: bool = False) -> pd.Series:
+    """Give each row's sensor, with hyphens between the parts of a name in several columns."""
+    first, *rest = (as_labels(cells[name], typed=typed) for name in cells)
+    return first.str.cat(rest, sep="-") if rest and first.notna().any() else first
 
 
 def columns_of(roles: Roles) -> set[str]:
@@ -125,7 +142,7 @@ def _is_number(text: str) -> bool:
     return re.fullmatch(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?", text) is not None
 
 
-def lengthened(sheet: Sheet, stations: Collection[str]) -> Sheet | None:
+def lengthened(sheet: Sheet, stations: Collection[str], named: Roles) -> Sheet | None:
     """Give a wide table in the long layout, or None if it is not wide."""
     cells, source = sheet.cells, sheet.source
     names = list(cells)
@@ -133,12 +150,14 @@ def lengthened(sheet: Sheet, stations: Collection[str]) -> Sheet | None:
         return None
     if dates := [name for name in names if looks_like_date(name)]:
         kept = [name for name in names if name not in dates]
-        if headers.find_time(kept, source):
+        if "time" in named or headers.find_time(kept, source):
             return None
         return _stacked(sheet, kept, "time", dict(zip(dates, dates, strict=True)), "date")
 
-    time = time_columns(cells, source)
-    if not time or headers.has_place(names) or headers.find_sensor(names, source):
+    if named.keys() - {"time"} or headers.has_place(names) or headers.find_sensor(names, source):
+        return None
+    time = named.get("time") or time_columns(cells, source)
+    if not time:
         return None
     others = [name for name in names if name not in time and name]
     sensors = {}

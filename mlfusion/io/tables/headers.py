@@ -132,6 +132,25 @@ def find_value(names: Sequence[str], value: str | None, source: str) -> str:
     return found
 
 
+def match(names: Sequence[str], wanted: str) -> str | None:
+    """Give the one header that is `wanted`, if need be without regard to case, marks and units."""
+    if wanted in names:
+        return wanted
+    found = [name for name in names if plain_name(name) == plain_name(wanted) != ""]
+    return found[0] if len(found) == 1 else None
+
+
+def find_named(names: Sequence[str], wanted: str, flag: str, source: str) -> str:
+    """Give the column that an option names."""
+    found = match(names, wanted)
+    if found is None:
+        raise InputError(
+            f"{flag} {wanted}: {source} has no such column, or several. Its header reads "
+            f"{listed(names)}. Give one of these."
+        )
+    return found
+
+
 def listed(names: Sequence[str]) -> str:
     """Quote the first few names for a message."""
     return ", ".join(repr(name[:60]) for name in names[:20]) + ", ..." * (len(names) > 20)

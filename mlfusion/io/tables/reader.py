@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from mlfusion.core.data.frame import RESERVED
 from mlfusion.core.errors import InputError
 from mlfusion.core.time.timestamps import DATE_ORDERS
 from mlfusion.io.tables import headers
@@ -15,7 +16,9 @@ from mlfusion.io.tables.columns import (
     check_places,
     counts_rows,
     find_roles,
+    named_roles,
     read_measures,
+    sensor_names,
 )
 from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
@@ -31,6 +34,10 @@ def read_sensors(
     path: _Path | Sequence[_Path],
     *,
     value: str | None = None,
+    sensor_column: str | Sequence[str] = (),
+    time_column: str | Sequence[str] = (),
+    x_column: str | None = None,
+    y_column: str | None = None,
     stations: _Path | None = None,
     depth: float | str | None = None,
     flags: str | Collection[str] = (),
@@ -60,6 +67,11 @@ def read_sensors(
         ISMN archive or its folder. A pattern such as ``"logs/*.dat"`` takes every match.
     value : str, optional
         The column of readings, if it is not called ``value``; or the ISMN variable.
+    sensor_column, time_column : str or sequence of str, optional
+        The column of the sensors' names, and of the times, if it is not recognised. Several are
+        joined in the order given, such as a date and an hour.
+    x_column, y_column : str, optional
+        The columns of the coordinates, if they are not recognised.
     stations : path, optional
         A table with each sensor's ``x``, ``y`` and static covariates. With it, a file may have a
         column for each sensor, or hold one sensor and bear its name.
@@ -114,7 +126,18 @@ def read_sensors(
     _check_choice("--aggregate", aggregate, ("mean", "sum"))
     _check_choice("--label", label, ("start", "end"))
     stepping = Stepping(step, aggregate, label, timezone, day_starts, min_share)
-    conventions = Conventions(date_order, decimal, timezone, _texts(missing))
+    if (x_column is None) != (y_column is None):
+        raise InputError("--x-column and --y-column go together. Give both.")
+    conventions = Conventions(
+        date_order=date_order,
+        decimal=decimal,
+        timezone=timezone,
+        missing=_texts(missing),
+        sensor_column=_texts(sensor_column),
+        time_column=_texts(time_column),
+        x_column=x_column,
+        y_column=y_column,
+    )
     depth = None if depth is None else str(depth)
     notes = Notes()
 
@@ -172,7 +195,7 @@ def read_places(
     """
     sheet, stated = read_sheet(path, headers.has_place), Conventions(**conventions or {})
     cells, source = sheet.cells, sheet.source
-    roles = find_roles(cells, source)
+    roles = find_roles(cells, source, named_roles(list(cells), stated, source, optional=RESERVED))
     readings = [name for name in cells if headers.plain_name(name) == "value"]
     places = read_measures(sheet, roles | {"unused": readings}, stated, Notes())
     for name in set(text).intersection(places, cells):
@@ -188,7 +211,7 @@ def read_places(
         )
         places.insert(0, "time", times)
     if "sensor" in roles and not counts_rows(cells[roles["sensor"][0]], places):
-        places.insert(0, "sensor", as_labels(cells[roles["sensor"][0]], typed=sheet.typed))
+        places.insert(0, "sensor", sensor_names(cells[roles["sensor"]], typed=sheet.typed))
 
     written = cells.reset_index(drop=True)
     if not sheet.typed:

@@ -18,7 +18,9 @@ from mlfusion.io.tables.columns import (
     counts_rows,
     find_roles,
     lengthened,
+    named_roles,
     read_measures,
+    sensor_names,
     with_one_depth_column,
 )
 from mlfusion.io.tables.formats.opening import read_sheet
@@ -51,8 +53,9 @@ class Stations:
         """Read the file of ``--stations``."""
         sheet = read_sheet(path, _lists_stations)
         cells, source = sheet.cells, sheet.source
-        x, y = headers.find_place(list(cells), source)
-        keys = headers.sensor_columns(list(cells))
+        named = named_roles(list(cells), conventions, source, optional=RESERVED)
+        x, y = named["x"] + named["y"] if "x" in named else headers.find_place(list(cells), source)
+        keys = named.get("sensor") or headers.sensor_columns(list(cells))
         if not keys:
             raise InputError(
                 f"{source} has no column of sensors: its header reads "
@@ -64,6 +67,8 @@ class Stations:
         notes.add(
             f"{sheet.form}; {counted(len(cells), 'station')}, x is {x!r}, y is {y!r}.", source
         )
+        if "sensor" in named:
+            return cls(source, sensor_names(cells[keys], typed=sheet.typed).to_frame(), measures)
         return cls(source, cells[keys].apply(as_labels, typed=sheet.typed), measures)
 
     @property
@@ -131,10 +136,12 @@ def read_record(
     """Read one table of readings."""
     sheet = read_sheet(path, _lists_readings, as_written=conventions.decimal == ",")
     known = stations.known if stations else set()
-    wide = None if value in sheet.cells else lengthened(sheet, known)
+    optional = ("x", "y") if stations else ()
+    named = named_roles(list(sheet.cells), conventions, sheet.source, optional)
+    wide = None if value in sheet.cells else lengthened(sheet, known, named)
     sheet, value = (sheet, value) if wide is None else (wide, "value")
     cells, source = sheet.cells, sheet.source
-    roles = _roles(sheet, value, has_stations=stations is not None)
+    roles = _roles(sheet, value, named, has_stations=stations is not None)
     (value,) = roles["value"]
     notes.add(f"{sheet.form}.", source)
     described = (f"{role} is {headers.listed(roles[role])}" for role in RESERVED if role in roles)
@@ -212,10 +219,10 @@ def _with_text(table: pd.DataFrame, names: set[str]) -> pd.DataFrame:
     return table.assign(**{name: as_labels(table[name]) for name in numbers})
 
 
-def _roles(sheet: Sheet, value: str | None, *, has_stations: bool) -> Roles:
+def _roles(sheet: Sheet, value: str | None, named: Roles, *, has_stations: bool) -> Roles:
     cells, source = sheet.cells, sheet.source
     placed = not has_stations or headers.has_place(list(cells))
-    roles = find_roles(cells.drop(columns=[value], errors="ignore"), source, placed=placed)
+    roles = find_roles(cells.drop(columns=[value], errors="ignore"), source, named, placed=placed)
     value = headers.find_value(list(cells), value, source)
     if value in columns_of(roles):
         raise InputError(f"{source}: the column {value!r} holds no readings. Choose another.")
@@ -228,7 +235,7 @@ def _sensors(
     """Name each row's sensor: by its column, else by the logger, else by the file."""
     if "sensor" in roles:
         column = sheet.cells[roles["sensor"][0]]
-        sensors = as_labels(column, typed=sheet.typed)
+        sensors = sensor_names(sheet.cells[roles["sensor"]], typed=sheet.typed)
         if sensors.isna().any():
             raise InputError(
                 f"{cell_name(column, sensors.isna(), sheet.source)}: the sensor has no name. "

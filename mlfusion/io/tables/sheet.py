@@ -1,7 +1,7 @@
 """A table as its file holds it, its limits and notes, and its cells read as numbers or as text."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -74,6 +74,18 @@ class Conventions:
     decimal: str | None = None
     timezone: str | None = None
     missing: Collection[str] = ()
+    sensor_column: Sequence[str] = ()
+    time_column: Sequence[str] = ()
+    x_column: str | None = None
+    y_column: str | None = None
+
+    @property
+    def named(self) -> dict[str, list[str]]:
+        """The columns that the user named for each role."""
+        place = {"x": self.x_column, "y": self.y_column}
+        roles = {"sensor": list(self.sensor_column), "time": list(self.time_column)}
+        roles |= {axis: [name] for axis, name in place.items() if name}
+        return {role: names for role, names in roles.items() if names}
 
 
 class Notes:
