@@ -24,6 +24,7 @@ from mlfusion.core.raster.labelled import normalise_raster, sorted_axes, unpack
 from mlfusion.core.runtime.progress import track
 from mlfusion.io.polygons import Polygon, read_polygons
 from mlfusion.io.rasters.formats import Layers, gridded, is_pattern, open_layers, split_source
+from mlfusion.io.rasters.options import split_options, with_options
 from mlfusion.io.rasters.reader import Window, open_grids, without_quality
 
 BLOCK_VALUES = 2_000_000
@@ -73,7 +74,7 @@ def large_file_cells(like: str | os.PathLike[str], most: int) -> Cells | None:
         return None
     with open_layers(file) as layers:
         layers = [layer for layer in layers if variable in (None, layer[0])]
-        layers = without_quality(layers)
+        layers = with_options(without_quality(layers), split_options(like)[1], file)
         is_small = sum(data.size for _, data in layers) <= BLOCK_VALUES
         # Whether flags are classes or gaps is told from all of the values.
         if is_small or any(_may_be_classes(data) for _, data in layers):

@@ -17,6 +17,7 @@ from xarray.core import indexing
 
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.labelled import raster_variables
+from mlfusion.io.rasters.options import split_options
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 GRID_SUFFIXES = (*NETCDF_SUFFIXES, ".tif", ".tiff", ".zarr")
@@ -184,7 +185,8 @@ def _band_attributes(tags: dict[str, str]) -> dict[str, Any]:
 
 
 def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """Take ``FILE`` or ``FILE:VARIABLE`` apart."""
+    """Take ``FILE`` or ``FILE:VARIABLE`` apart, leaving out any options that follow."""
+    source, _ = split_options(source)
     match = _VARIABLE.fullmatch(os.fspath(source))
     return Path(match[1] if match else source).expanduser(), match[2] if match else None
 

@@ -33,6 +33,7 @@ from mlfusion.io.rasters.formats import (
     open_layers,
     split_source,
 )
+from mlfusion.io.rasters.options import GridOptions, split_options, with_options
 from mlfusion.io.rasters.series import dated_by_name, join_steps
 
 # Bilinear values and patches reach this many cells beyond the one that covers a place.
@@ -143,7 +144,7 @@ def _in_one_piece(longitudes: Floats, edges: Floats) -> Floats:
 
 
 def read_grid(
-    path: str | os.PathLike[str], *, extent: Sequence[float] | None = None
+    path: str | os.PathLike[str], *, extent: Sequence[float] | None = None, **options: Any
 ) -> xr.Dataset | xr.DataArray:
     """Read a NetCDF, GeoTIFF or Zarr raster, or a series of them, into memory.
 
@@ -154,6 +155,10 @@ def read_grid(
         it in ``:variable`` for one variable or named band.
     extent : (west, south, east, north), optional
         Read only the cells that this box touches. It is in the raster's own CRS.
+    **options
+        ``crs`` gives the raster's CRS, ``classes`` says whether its values are class codes, and
+        a dimension's name chooses one layer, as in ``depth=0.05``. Options may also follow the
+        path: ``"soil.nc:sm,depth=0.05,crs=EPSG:3035"``.
 
     Returns
     -------
@@ -168,7 +173,9 @@ def read_grid(
         If the file or the variable is missing, unreadable, too large or not a grid.
     """
     file, variable = split_source(path)
-    read = read_variables(file, variable, None if extent is None else _box(extent), quality=True)
+    window = None if extent is None else _box(extent)
+    chosen = split_options(path)[1].updated(options)
+    read = read_variables(file, variable, chosen, window, quality=True)
     variables = {name: data for name, (data, _) in read.items()}
     if variable is not None:
         return variables[variable]
@@ -264,7 +271,9 @@ def _layers(source: object, window: Window | None, name: str = "grid") -> dict[s
         layers = without_quality(gridded(source, "The dataset"))
         return {name: Grid.from_array(name, data) for name, data in layers}
     if isinstance(source, str | os.PathLike):
-        read = read_variables(*split_source(source), window, quality=False)
+        read = read_variables(
+            *split_source(source), split_options(source)[1], window, quality=False
+        )
         return {name: Grid.from_normalised(name, data, cut) for name, (data, cut) in read.items()}
     raise InputError(
         f"A grid cannot be made from a value of type {type(source).__name__}. Give the path of "
@@ -307,7 +316,7 @@ class Variable(NamedTuple):
 
 
 def read_variables(
-    path: Path, variable: str | None, window: Window | None, *, quality: bool
+    path: Path, variable: str | None, options: GridOptions, window: Window | None, *, quality: bool
 ) -> dict[str, Variable]:
     """Read one variable, or all of them with or without the `quality` layers."""
     files = matching_files(path)
@@ -325,13 +334,14 @@ def read_variables(
                 layers = [(name, data) for name, data in layers if name == variable]
             elif not quality:
                 layers = without_quality(layers, or_all=len(files) == 1)
+            layers = with_options(layers, options, file)
             is_small = _size(layers) * len(files) <= SMALL_VALUES
             for i, (name, data) in enumerate(layers):
                 # The first step decides whether a series is cut.
                 is_cut = cuts[name] is not None if name in cuts else not is_small
                 cut = None
                 if window is not None and (window.exact or is_cut):
-                    data, cut = _cut(data, window, f"{path.absolute()}:{name}")
+                    data, cut = _cut(data, window, f"{path.absolute()}:{name}{options}")
                 layers[i], cuts[name] = (name, data), cut
             # The files to come are taken to be like this one, so that a refusal is prompt.
             _check_size(path, layers, spent + _size(layers) * (len(files) - done), window)
@@ -350,7 +360,10 @@ def read_variables(
     joined = {name: join_steps(name, parts) for name, parts in pieces.items()}
     for name, data in joined.items():
         if "spatial_ref" not in data.coords:
-            _warn(f"{path} does not state its CRS, so it is taken to be that of the sensors.")
+            _warn(
+                f"{path} does not state its CRS, so it is taken to be that of the sensors. "
+                f"If it is another, give it, as in {path},crs=EPSG:32632."
+            )
         if len(files) > 1 and window is None and data.isnull().all():
             _warn(f"{path}:{name} holds only fill values, flag codes and invalid values.")
     return {name: Variable(data, cuts[name]) for name, data in joined.items()}
