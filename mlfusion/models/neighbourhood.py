@@ -8,6 +8,7 @@ import numpy as np
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
+from mlfusion.geostat.covariance.kernels import nearest_site
 from mlfusion.geostat.inverse_distance import inverse_distance
 
 
@@ -50,13 +51,11 @@ class Neighbourhood:
         targets, nearest = self.panel.locate(rows), self.rounding * self.panel.spacing
         near = inverse_distance(self.panel, self.values, targets, nearest=nearest)
         everywhere = inverse_distance(self.panel, self.values, targets, power=0)
-        return Statistics(
-            np.nan_to_num(near.mean, nan=self.mean),
-            np.nan_to_num(near.spread, nan=self.spread),
-            np.nan_to_num(near.distance, nan=np.inf),
-            np.nan_to_num(everywhere.mean, nan=self.mean),
-            np.nan_to_num(everywhere.spread, nan=self.spread),
-        )
+        columns = *near, everywhere.mean, everywhere.spread
+        if not (empty := np.isnan(near.mean) | np.isnan(everywhere.mean)).any():
+            return Statistics(*columns)
+        fills = self.mean, self.spread, np.inf, self.mean, self.spread
+        return Statistics._make(np.where(empty, *pair) for pair in zip(fills, columns, strict=True))
 
 
 def nearest_distance(panel: Panel, rows: Rows, effective: Floats) -> Floats:
@@ -65,9 +64,7 @@ def nearest_distance(panel: Panel, rows: Rows, effective: Floats) -> Floats:
     The effective distance knows which sensors report, but grows slowly outside a large network.
     """
     targets = panel.locate(rows)
-    nearest = panel.tree.query(targets.xy)[0]
-    if (own := targets.own >= 0).any():
-        nearest[own] = panel.tree.query(targets.xy[own], [2])[0][:, 0]
+    nearest = nearest_site(targets.xy, panel.xy, targets.own)
     return np.maximum(nearest[targets.place], effective)
 
 

@@ -88,14 +88,9 @@ class Panel:
         return cls(steps, sites, rows.group[first], rows.xy[first])
 
     @cached_property
-    def tree(self) -> KDTree:
-        """A search tree of the sites."""
-        return KDTree(self.xy)
-
-    @cached_property
     def spacing(self) -> float:
         """The median distance in metres from a site to its nearest neighbour; 1 if alone."""
-        nearest = self.tree.query(self.xy, 2)[0][:, 1]
+        nearest = KDTree(self.xy).query(self.xy, 2)[0][:, 1]
         return float(np.median(nearest)) if len(self.xy) > 1 else 1.0
 
     def lay_out(self, rows: Rows, values: Floats) -> Floats:

@@ -110,6 +110,21 @@ def inverse_power(
 
 
 @compiled
+def nearest_site(places: Floats, sites: Floats, own: Integers) -> Floats:
+    """Return each place's distance to the nearest site but number `own`; 1e15 if there is none."""
+    x, y, result = sites[:, 0].copy(), sites[:, 1].copy(), np.empty(len(places))
+    squares = np.empty(len(sites))
+    for i in range(len(places)):
+        for j in range(len(x)):
+            squares[j] = (x[j] - places[i, 0]) ** 2 + (y[j] - places[i, 1]) ** 2
+        if own[i] >= 0:
+            squares[own[i]] = 1e30
+        # Squares order as their bits do, and a minimum of integers can be vectorised.
+        result[i] = math.sqrt(np.int64(squares.view(np.int64).min()).view(np.float64))
+    return result
+
+
+@compiled
 def any_within(points: Floats, others: Floats, limit: float) -> np.ndarray:
     """Say which points have one of the others within `limit`, in any number of dimensions."""
     inside, last = np.zeros(len(points), dtype=np.bool_), 0

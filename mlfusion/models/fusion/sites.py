@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from mlfusion.core.arrays import Floats, Integers
-from mlfusion.core.data.panel import Panel
+from mlfusion.core.data.panel import Panel, Targets
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.sites import same_sites
 from mlfusion.core.data.splitters import predict_folds
 from mlfusion.core.runtime.parallel import run_threads
-from mlfusion.geostat.covariance.kernels import compiled, weigh
+from mlfusion.geostat.covariance.kernels import compiled, nearest_site, weigh
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.fusion.calibration import Calibration
 from mlfusion.models.fusion.learner import Learner
@@ -87,7 +87,14 @@ class SiteCorrection:
 
     def apply(self, rows: Rows, blend: Floats) -> Floats:
         """Return the prediction at places, given the blend there."""
-        targets = self.panel.locate(rows)
+        every, result = self.panel.locate(rows), blend.copy()
+        distance = nearest_site(every.xy, self.panel.xy, np.full(len(every.xy), -1))
+        targets, near = every.at(np.flatnonzero(distance < self.radius))
+        if near.size:
+            result[near] = self._corrected(targets, blend[near])
+        return result
+
+    def _corrected(self, targets: Targets, blend: Floats) -> Floats:
         steps, line = targets.lines
         residuals = np.where(steps[:, None] < 0, np.nan, self.residuals[steps])
         silent = np.isnan(residuals)
