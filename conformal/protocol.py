@@ -37,7 +37,7 @@ class Model(Tabulating, Protocol):
         """Return a copy that predicts from newer readings and grids."""
 
     def draw_map(self, columns: MapColumns, *where: Any) -> Any:
-        """Map the `columns`, given the like, time, resolution, extent and mask of a map."""
+        """Map the `columns`, given a map's like, time, resolution, extent, mask and out_crs."""
 
     def average_zones(self, source: Questions, zones: Any, time: Any, level: float) -> pd.DataFrame:
         """Average the predictions and intervals of `source` over polygons."""

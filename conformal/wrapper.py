@@ -175,13 +175,14 @@ class Wrapper(Questions, RegressorMixin, TableEstimator):
         resolution: float | None = None,
         extent: Sequence[float] | None = None,
         mask: Any = None,
+        out_crs: Any = None,
         confidence_level: float = 0.9,
         quantiles: ArrayLike = (),
         exceeds: float | None = None,
     ) -> xr.Dataset:
         """Predict a map as the wrapped model's `predict_grid` does, with these intervals."""
         columns = MapColumns(self, confidence_level, quantiles, exceeds)
-        return self._model().draw_map(columns, like, time, resolution, extent, mask)
+        return self._model().draw_map(columns, like, time, resolution, extent, mask, out_crs)
 
     @available_if(_maps)
     def predict_zones(

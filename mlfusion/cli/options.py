@@ -138,14 +138,18 @@ class Target:
     ] = None
     mask: Annotated[
         Path | None,
-        option("--mask", "GEOJSON", "Map only the cells inside this outline, such as a catchment."),
+        option(
+            "--mask",
+            "FILE",
+            "Map only the cells inside this outline: GeoJSON, shapefile, GeoPackage or KML.",
+        ),
     ] = None
     zones: Annotated[
         str | None,
         option(
             "--zones",
             "FILE",
-            "Predict the mean of each GeoJSON polygon, by default for the whole record. "
+            "Predict the mean of each polygon, by default for the whole record. "
             "FILE:PROPERTY names them.",
         ),
     ] = None
@@ -153,6 +157,10 @@ class Target:
     exceeds: Annotated[
         float | None,
         option("--exceeds", "THRESHOLD", "Add the probability of a reading above this value."),
+    ] = None
+    out_crs: Annotated[
+        str | None,
+        option("--out-crs", "CRS", "CRS of the map of --resolution, such as EPSG:4326."),
     ] = None
 
     @property

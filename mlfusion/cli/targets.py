@@ -40,6 +40,11 @@ def choose_target(asked: Target, readings: Readings, out: Path, steps: int = 1) 
         raise InputError("--extent needs --resolution. Give the size of the cells in metres.")
     if asked.mask is not None and not asked.is_map:
         raise InputError("--mask outlines a map. Ask for one with --like or --resolution.")
+    if asked.out_crs is not None and asked.resolution is None:
+        raise InputError(
+            "--out-crs lays out the cells of --resolution. Give that in place of --like or --at, "
+            "which keep their own coordinates, or leave --out-crs out."
+        )
     if not given:
         raise InputError("Say where to predict: --at PLACES, --like RASTER or --resolution METRES.")
     steps, is_stray = (steps, False) if asked.time is None else _count_steps(asked.time, readings)
@@ -49,7 +54,7 @@ def choose_target(asked: Target, readings: Readings, out: Path, steps: int = 1) 
         check_threshold(exceeds)
     if asked.at is not None:
         return Places(asked.at, asked, readings, steps)
-    where = {name: getattr(asked, name) for name in ("like", "resolution", "mask")}
+    where = {name: getattr(asked, name) for name in ("like", "resolution", "mask", "out_crs")}
     where["extent"] = _edges(asked.extent)
     # A bad map is refused here, before the fit.
     lattice = map_template(readings.table, readings.crs, **where)
@@ -193,25 +198,20 @@ class Cells(_Everywhere):
 
 
 class Zones(_Everywhere):
-    """The polygons of ``--zones``, given as ``FILE`` or ``FILE:PROPERTY``."""
+    """The polygons of ``--zones``, given as ``FILE[:LAYER][:PROPERTY]``."""
 
     def __init__(self, source: str, asked: Target, readings: Readings) -> None:
         from mlfusion.models.mapping.zones import zone_nodes
 
         if others := [name for name in asked.given if name != "zones"]:
             raise InputError(
-                f"--{others[0]} is for points and maps, and --zones for means. Give one of them."
+                f"--{others[0].replace('_', '-')} is for points and maps, and --zones for means. "
+                "Give one of them."
             )
         if asked.time is not None:
             _count_steps(asked.time, readings)
-        file, _, key = source.rpartition(":")
-        is_named = not Path(source).expanduser().exists() and Path(file).expanduser().is_file()
         projection = readings.checked[0].projection
-        self._polygons = read_polygons(
-            file if is_named else source,
-            name=key if is_named else None,
-            crs=projection.crs or "metres",
-        )
+        self._polygons = read_polygons(source, crs=projection.crs or "metres")
         self._time = asked.time
         nodes = zone_nodes(self._polygons, projection)  # refuses a bad zone before the fit
         self._nodes = reproject(np.vstack(list(nodes.values())), projection.plane, projection.crs)

@@ -52,11 +52,12 @@ def check_destination(path: str | os.PathLike[str], suffixes: Collection[str]) -
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_path(path: str | os.PathLike[str], sidecars: Collection[str] = ()) -> Iterator[Path]:
     """Give a temporary path that takes the place of `path` if the block succeeds.
 
     If the block fails, the temporary file is removed and an earlier `path` stays whole.
-    The block may make a folder instead of a file, as a Zarr store is.
+    The block may make a folder instead of a file, as a Zarr store is. `sidecars` are the
+    endings of files that describe this one: new ones move with it, and earlier ones are deleted.
     """
     target = Path(path).expanduser()
     # The writer creates the file, so it gets the usual permissions and not those of mkstemp.
@@ -69,10 +70,18 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
                 move_folder(temporary, target)
             else:
                 temporary.replace(target)
+            for ending in sidecars:
+                new, old = Path(f"{temporary}{ending}"), Path(f"{target}{ending}")
+                if new.exists():
+                    _flush(new)
+                    new.replace(old)
+                else:
+                    old.unlink(missing_ok=True)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
-        with suppress(OSError):
-            temporary.unlink()
+        for ending in ("", *sidecars):
+            with suppress(OSError):
+                Path(f"{temporary}{ending}").unlink()
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Read named areas from GeoJSON, and say which points lie in them."""
+"""Read named areas from GeoJSON or a GIS file, and say which points lie in them."""
 
 import json
 import os
@@ -15,6 +15,7 @@ from pyproj import CRS
 from mlfusion.core.arrays import Floats, Mask
 from mlfusion.core.data.crs import parse_crs, reproject
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.io.vectors import VECTOR_SUFFIXES, read_layer
 
 _NAME_KEYS = ("name", "id")
 _EDGES_PER_RING = 64  # at least, when reprojected, since a straight edge becomes a curve
@@ -32,7 +33,7 @@ class Polygon:
     crs : pyproj.CRS or None
         None for a local plane.
     properties : dict
-        Those of the GeoJSON feature.
+        Those of the feature.
     """
 
     name: str
@@ -83,26 +84,27 @@ class Polygon:
 def read_polygons(
     source: str | os.PathLike[str] | Mapping[str, Any], *, name: str | None = None, crs: Any = None
 ) -> list[Polygon]:
-    """Read the polygons and multipolygons of a GeoJSON file.
+    """Read the polygons and multipolygons of a GeoJSON, shapefile, GeoPackage or KML file.
 
     Parameters
     ----------
     source : path, mapping or object with ``__geo_interface__``
-        A feature collection, a feature or a geometry.
+        A feature collection, a feature or a geometry; or a local file, which unless it is
+        GeoJSON may be zipped. ``FILE:LAYER`` takes one layer, and a last ``:PROPERTY`` is `name`.
     name : str, optional
         The property that names the features. By default ``name`` or ``id`` in any case, else
         the feature's id, else its number from 1. A repeated name gets ``_2``, ``_3`` and so on.
     crs : str or pyproj.CRS, optional
         That of a file which states none and cannot be in degrees. With ``"metres"``, such a
-        file is on the local plane whatever its numbers. Otherwise GeoJSON is in longitude and
-        latitude (RFC 7946).
+        file is on the local plane whatever its numbers. Otherwise it is in longitude and
+        latitude, as RFC 7946 has it for GeoJSON.
 
     Returns
     -------
     list of Polygon
         In the file's order. Features without an area are left out, with a warning.
     """
-    label, document = _load(source)
+    label, document, key = _load(source)
     try:
         features = _features(document)
         shapes = [_parts(feature.get("geometry")) for feature in features]
@@ -110,8 +112,8 @@ def read_polygons(
         stated = (document.get("crs") or {}).get("properties", {}).get("name")
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(
-            f"{label} is not valid GeoJSON. Each polygon needs rings of three or more finite "
-            "[x, y] pairs. Export it again from a GIS."
+            f"{label} is not valid GeoJSON or has a broken shape. Each polygon needs rings of "
+            "three or more finite [x, y] pairs. Export it again from a GIS."
         ) from error
     if not any(shapes):
         raise InputError(f"{label} holds no polygon. Give areas, not points or lines.")
@@ -119,8 +121,8 @@ def read_polygons(
         message = f"{label} has {skipped} features that are not polygons, which are left out."
         warnings.warn(message, DataWarning, stacklevel=2)
     vertices = np.vstack([ring for parts in shapes for rings in parts for ring in rings])
-    system = _resolve_crs(label, stated, crs, vertices)
-    names = _names(label, features, properties, name)
+    system = _resolve_crs(label, stated or getattr(source, "crs", None), crs, vertices)
+    names = _names(label, features, properties, name or key)
     return [
         Polygon(title, parts, system, extra)
         for title, parts, extra in zip(names, shapes, properties, strict=True)
@@ -128,17 +130,39 @@ def read_polygons(
     ]
 
 
-def _load(source: Any) -> tuple[str, Any]:
+def _load(source: Any) -> tuple[str, Any, str | None]:
+    """Return a source's name for messages, its GeoJSON, and the property that its path names."""
     source = getattr(source, "__geo_interface__", source)
     if not isinstance(source, str | os.PathLike):
-        return "The mapping of polygons", source
+        return "The mapping of polygons", source, None
     try:
-        return str(source), json.loads(Path(source).expanduser().read_bytes())
+        file, choices = _split(os.fspath(source))
+        if file.suffix.lower() in VECTOR_SUFFIXES:
+            document, choices = read_layer(file, choices)
+        else:
+            document = _read_json(file)
     except OSError as error:
         raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from error
+    return str(file), document, ":".join(choices) or None
+
+
+def _split(source: str) -> tuple[Path, list[str]]:
+    """Take ``FILE:LAYER:PROPERTY`` apart. A file's own name may have colons."""
+    words = source.split(":")
+    for count in range(len(words), 0, -1):
+        if (file := Path(":".join(words[:count])).expanduser()).is_file():
+            return file, words[count:]
+    return Path(source).expanduser(), []
+
+
+def _read_json(file: Path) -> Any:
+    # Not through GDAL, which does not tell whether the file stated its CRS.
+    try:
+        return json.loads(file.read_bytes())
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{source} is not GeoJSON in UTF-8. Convert it: ogr2ogr -f GeoJSON areas.geojson FILE."
+            f"{file} is not GeoJSON in UTF-8. Give that, or a file that ends in "
+            f"{', '.join(VECTOR_SUFFIXES)}."
         ) from error
 
 
@@ -166,7 +190,7 @@ def _ring(positions: Any) -> Floats:
     return ring if (ring[0] == ring[-1]).all() else np.vstack([ring, ring[:1]])
 
 
-def _resolve_crs(label: str, stated: str | None, given: Any, vertices: Floats) -> CRS | None:
+def _resolve_crs(label: str, stated: Any, given: Any, vertices: Floats) -> CRS | None:
     fallback = parse_crs(given)
     if stated is None and given is not None and fallback is None:
         return None

@@ -17,7 +17,8 @@ for line in sys.argv[1:]:
             main(line.split())
         except SystemExit as stop:
             code = stop.code
-    slow = sorted({"matplotlib", "numba", "optuna", "sklearn", "xgboost"} & set(sys.modules))
+    heavy = {"matplotlib", "numba", "optuna", "pyogrio", "shapely", "sklearn", "xgboost"}
+    slow = sorted(heavy & set(sys.modules))
     print(json.dumps([code, said.getvalue(), slow]))
 """
 COMMANDS = [

@@ -74,13 +74,13 @@ def test_refusals_and_other_geometries(tmp_path):
     point = feature(1, 2, kind="Point")
     with pytest.warns(DataWarning, match="not polygons"):
         assert len(read_polygons(collection(point, feature(box(0, 0, 1, 1))))) == 1
-    (tmp_path / "a.shp").write_bytes(b"\x00\x00'\n\xff")
+    (tmp_path / "a.dxf").write_bytes(b"\x00\x00'\n\xff")
     for source, cause in [
         (point, "no polygon"),
         (feature([[0, 0], [1, None], [1, 1]]), "not valid"),
         ([1, 2], "not valid"),
         (feature(box(-35, 146, -34, 147)), "swapped"),
-        (tmp_path / "a.shp", "not GeoJSON"),
+        (tmp_path / "a.dxf", "not GeoJSON"),
         (tmp_path / "none.geojson", "Cannot read"),
     ]:
         with pytest.raises(InputError, match=cause):

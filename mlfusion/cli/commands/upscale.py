@@ -20,7 +20,7 @@ Product = Annotated[
     str | None, option("--like", "PRODUCT", "Raster to upscale to and score; FILE:VARIABLE.")
 ]
 Polygons = Annotated[
-    Path | None, option("--polygons", "FILE", "GeoJSON areas, in place of the product's pixels.")
+    Path | None, option("--polygons", "FILE", "Outlines of areas, in place of the pixels.")
 ]
 Variant = Annotated[
     str,

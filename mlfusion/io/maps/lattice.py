@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from mlfusion.core.arrays import Floats, Integers, Mask
-from mlfusion.core.data.crs import Projection, far_outside, reproject
+from mlfusion.core.data.crs import Projection, far_outside, parse_crs, reproject
 from mlfusion.core.data.frame import coordinates
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
@@ -34,6 +34,7 @@ MOST_CELLS = 50_000_000
 _CROPPED_ABOVE = 4_000_000
 _BLOCK_CELLS = 250_000
 _MARGIN = 0.1
+_EARTH_RADIUS = 6_371_000
 
 
 class Cells(NamedTuple):
@@ -194,10 +195,12 @@ def map_template(
     resolution: float | None = None,
     extent: Sequence[float] | None = None,
     mask: Any = None,
+    out_crs: Any = None,
 ) -> Lattice:
     """Lay out a map for a table of readings, so that a bad request is refused before a fit."""
     sites = np.unique(coordinates(readings), axis=0)
-    return lattice_around(sites, Projection.around(sites, crs), like, resolution, extent, mask)
+    projection = Projection.around(sites, crs)
+    return lattice_around(sites, projection, like, resolution, extent, mask, out_crs)
 
 
 def lattice_around(
@@ -207,6 +210,7 @@ def lattice_around(
     resolution: float | None,
     extent: Sequence[float] | None,
     mask: Any = None,
+    out_crs: Any = None,
 ) -> Lattice:
     """Lay out a map for sites of shape (n, 2), which are in the tables' CRS."""
     if isinstance(like, Lattice):  # laid out before the fit
@@ -218,12 +222,14 @@ def lattice_around(
         )
     if resolution is None and extent is not None:
         raise InputError("An extent goes with a resolution. A raster to copy brings its own.")
+    if resolution is None and out_crs is not None:
+        raise InputError("out_crs goes with a resolution. A raster to copy brings its own CRS.")
     polygons = [] if mask is None else read_polygons(mask, crs=projection.crs or "metres")
     outline = _vertices(polygons, projection) if polygons else None
     if resolution is None:
         lattice = _copied(like, projection, outline)
     else:
-        lattice = _regular(sites, projection, resolution, extent, outline)
+        lattice = _regular(sites, projection, resolution, extent, outline, out_crs)
     return _masked(lattice, polygons) if polygons else lattice
 
 
@@ -320,19 +326,29 @@ def _regular(
     resolution: float,
     extent: Sequence[float] | None,
     outline: Floats | None,
+    out_crs: Any,
 ) -> Lattice:
     if not 0 < resolution < np.inf:
         raise InputError(f"The resolution is {resolution!r}. Give a positive size in metres.")
-    source = projection.crs
-    crs = source if source is None or source.is_projected else projection.plane
-    size = resolution / (1 if crs is None else crs.axis_info[0].unit_conversion_factor)
+    source, crs = projection.crs, _map_crs(projection, out_crs)
     around = sites[~far_outside(projection.to_metres(sites), sites)] if outline is None else outline
     points = reproject(around if extent is None else _spread(extent, projection), source, crs)
+    size = np.full(2, resolution / (1 if crs is None else crs.axis_info[0].unit_conversion_factor))
+    if crs is not None and not np.isfinite(points).all():
+        raise InputError(
+            f"The map lies outside the area of the CRS {crs.name!r}. Give another as --out-crs "
+            "(out_crs= in Python)."
+        )
+    if crs is not None and crs.is_geographic:
+        if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 1:  # It straddles 180 degrees.
+            points = np.column_stack([points[:, 0] % 360, points[:, 1]])
+        middle = (points[:, 1].min() + points[:, 1].max()) / 2
+        size /= _EARTH_RADIUS * np.array([np.cos(np.radians(middle)), 1])
     low, high = points.min(axis=0), points.max(axis=0)
     if extent is None:
         margin = np.maximum(_MARGIN * (high - low), size) if outline is None else 0
         low, high = np.floor((low - margin) / size) * size, high + margin
-    elif (high - low).max() < size:
+    elif (high - low < size).all():
         raise InputError(
             f"The extent {extent!r} is smaller than one cell. Give it in the sensors' CRS."
         )
@@ -343,8 +359,20 @@ def _regular(
             f"and the limit is {MOST_CELLS:,}. The resolution is in metres: give a coarser one, or "
             "a smaller extent or mask."
         )
-    x, y = (low[i] + size * (np.arange(max(counts[i], 2)) + 0.5) for i in (0, 1))
-    return Lattice(x, y, crs)
+    x, y = (low[i] + size[i] * (np.arange(max(counts[i], 2)) + 0.5) for i in (0, 1))
+    return Lattice(x, y[abs(y) < 90] if crs is not None and crs.is_geographic else y, crs)
+
+
+def _map_crs(projection: Projection, out_crs: Any) -> CRS | None:
+    """Return the CRS asked for, else the sensors' own if it is projected, else their plane."""
+    source, asked = projection.crs, parse_crs(out_crs)
+    projection.check_known("The map is wanted", asked)
+    if asked is None and out_crs is not None and source is not None:
+        raise InputError(
+            f"The sensors are in {source.name!r}, so the map needs a CRS too. Give a code such as "
+            "EPSG:4326 as --out-crs (out_crs= in Python), or leave it out."
+        )
+    return asked or (source if source is None or source.is_projected else projection.plane)
 
 
 def _spread(extent: Sequence[float], projection: Projection) -> Floats:

@@ -27,7 +27,7 @@ from mlfusion.core.runtime.cluster import spread
 from mlfusion.core.runtime.progress import track
 from mlfusion.io.atomic import atomic_path, move_folder, write_errors
 from mlfusion.io.maps.tiling import Preview, Shape, Thinning, Tile, TiledMap, Values, tiles_of
-from mlfusion.io.maps.writer import as_cf, open_geotiff, open_netcdf, prepared
+from mlfusion.io.maps.writer import TIFF_SIDECARS, as_cf, open_geotiff, open_netcdf, prepared
 from mlfusion.io.rasters.formats import NETCDF_SUFFIXES
 
 _RECORD = "unfinished.json"
@@ -59,7 +59,7 @@ def stream_map(
     is_netcdf = target.suffix.lower() in NETCDF_SUFFIXES
     tiles = tiles_of(tiled.shape, tiled.block, from_top=not is_netcdf)
     preview = Preview(tiled.template)
-    with atomic_path(target) as path:
+    with atomic_path(target, () if is_netcdf else TIFF_SIDECARS) as path:
         if is_netcdf:
             file = open_netcdf(as_cf(template, crs), tiled.block, path)
         else:
@@ -258,8 +258,8 @@ def _describe(tiled: TiledMap, folder: Path, scratch: Path, target: Path) -> Non
 
     template, crs = prepared(tiled.template, target)
     empty = as_cf(template.isel(x=slice(0), y=slice(0)), crs)
-    for data in empty.data_vars.values():
-        data.encoding.update(chunks=tiled.block[-data.ndim :], compressors=[_codec()])
+    for name, data in template.items():
+        empty[name].encoding.update(chunks=tiled.block[-data.ndim :], compressors=[_codec()])
     for axis in ("x", "y"):
         empty[axis].encoding["chunks"] = (template.sizes[axis],)
     empty.to_zarr(scratch, mode="w", zarr_format=2, consolidated=False)

@@ -1,6 +1,7 @@
 """Write maps as CF NetCDF, Zarr, or GeoTIFF with a float32 band for each variable and time."""
 
 import os
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,8 @@ import pandas as pd
 import xarray as xr
 from pyproj import CRS
 
-from mlfusion.core.errors import InputError
+from mlfusion import __version__
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import cell_edges
 from mlfusion.core.raster.labelled import raster_crs, with_crs
 from mlfusion.core.runtime.progress import track
@@ -22,6 +24,9 @@ from mlfusion.io.atomic import atomic_path, check_destination
 from mlfusion.io.maps.tiling import TIFF_MULTIPLE, Shape, Tile, Values, shape_of
 from mlfusion.io.rasters.formats import GRID_SUFFIXES, NETCDF_SUFFIXES
 from mlfusion.io.rasters.reader import file_lock
+
+# GDAL trusts these above the file itself: its CRS and statistics, its overviews and its mask.
+TIFF_SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 _MOST_BANDS = 65535
 _CACHE_BYTES = 64 * 2**20
@@ -87,7 +92,7 @@ def open_geotiff(
     }
     bands: dict[str, list[int]] = {}
     written: list[tuple[list[int], Any, int]] = []
-    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=True):
         with rasterio.open(path, "w", **profile) as raster:
             raster.update_tags(**{str(key): value for key, value in dataset.attrs.items()})
             band = 0
@@ -119,6 +124,14 @@ def open_geotiff(
             for chosen, window, checksum in written:
                 if _checksum(raster.read(chosen, window=window)) != checksum:
                     raise OSError(_LOST)
+            if crs is not None and not raster.crs:
+                raise OSError(_LOST)
+    if Path(f"{path}.aux.xml").exists():
+        message = (
+            f"A GeoTIFF cannot hold this map's CRS, so it is in {target.name}.aux.xml. Keep the "
+            "two files together, or write NetCDF (.nc)."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _checksum(cells: np.ndarray) -> int:
@@ -192,20 +205,37 @@ def prepared(dataset: xr.Dataset | xr.DataArray, target: Path) -> tuple[xr.Datas
 def as_cf(dataset: xr.Dataset, crs: CRS | None) -> xr.Dataset:
     """Add what the CF conventions ask for."""
     dataset = dataset if crs is None else with_crs(dataset, crs)
-    dataset = dataset.assign_attrs(Conventions="CF-1.9")
-    for data in dataset.data_vars.values():
+    # The history has no date, so that the same run gives the same file.
+    title = f"Map of {', '.join(map(str, dataset.data_vars))}"
+    described = {"title": title, "history": f"Written by mlfusion {__version__}"}
+    dataset = dataset.assign_attrs(described | dataset.attrs | {"Conventions": "CF-1.9"})
+    for name, data in dataset.data_vars.items():
         # As an attribute it is also listed as a coordinate, which a plain open_dataset needs.
         if "grid_mapping" in data.encoding:
             data.attrs["grid_mapping"] = data.encoding.pop("grid_mapping")
+        if "standard_name" not in data.attrs:
+            data.attrs.setdefault("long_name", str(name))
+        if "flag_values" in data.attrs and data.dtype.kind in "iuf":
+            data.attrs["flag_values"] = flags = np.array(data.attrs["flag_values"], data.dtype)
+            data.attrs.setdefault("flag_meanings", " ".join(f"class_{n:g}" for n in flags.flat))
     for axis in ("x", "y"):
         dataset[axis].encoding["_FillValue"] = None
-    if "time" in dataset.dims:
-        dataset["time"].attrs.update(standard_name="time", axis="T")
-        if "time_start" in dataset.coords:
-            bounds = np.column_stack([dataset["time_start"], dataset["time_end"]])
-            dataset = dataset.drop_vars(["time_start", "time_end"])
-            dataset["time_bnds"] = (("time", "bounds"), bounds)
-            dataset["time"].encoding.update(bounds="time_bnds", units="seconds since 1970-01-01")
+        if not dataset[axis].attrs:
+            dataset[axis].attrs.update(axis=axis.upper(), long_name=f"{axis} coordinate")
+    return _with_cf_time(dataset) if "time" in dataset.coords else dataset
+
+
+def _with_cf_time(dataset: xr.Dataset) -> xr.Dataset:
+    """Describe the time, which may be a scalar, and give it its bounds in the same units."""
+    dataset["time"].attrs.update(standard_name="time", axis="T")
+    if "time_start" in dataset.coords:
+        bounds = np.stack([dataset["time_start"], dataset["time_end"]], axis=-1)
+        dataset = dataset.drop_vars(["time_start", "time_end"])
+        dataset["time_bnds"] = ((*dataset["time"].dims, "bounds"), bounds)
+        dataset["time"].attrs["bounds"] = "time_bnds"
+        encoding = {"units": "seconds since 1970-01-01", "dtype": "float64", "_FillValue": None}
+        dataset["time"].encoding.update(encoding)
+        dataset["time_bnds"].encoding.update(encoding, coordinates=None)
     return dataset
 
 
@@ -242,7 +272,10 @@ def _write_geotiff(dataset: xr.Dataset, crs: CRS | None, target: Path) -> None:
             dataset = dataset.sortby(axis)
     shape = shape_of(dataset)
     block = 1, min(shape[1], _TIFF_SIDE), min(shape[2], _TIFF_SIDE)
-    with atomic_path(target) as path, open_geotiff(dataset, crs, block, path, target) as write:
+    with (
+        atomic_path(target, TIFF_SIDECARS) as path,
+        open_geotiff(dataset, crs, block, path, target) as write,
+    ):
         _fill(dataset[[name for name, data in dataset.items() if data.ndim]], write)
 
 

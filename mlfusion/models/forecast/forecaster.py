@@ -406,10 +406,12 @@ class FusionForecaster(TableEstimator):
         resolution: float | None = None,
         extent: Sequence[float] | None = None,
         mask: Any = None,
+        out_crs: Any = None,
         confidence_level: float = 0.9,
     ) -> xr.Dataset:
         """Forecast a map for each step of the horizon; see `FusionRegressor.predict_grid`."""
-        return draw_map(self._plan_map(like, origin, resolution, extent, mask, confidence_level))
+        where = like, origin, resolution, extent, mask, out_crs
+        return draw_map(self._plan_map(*where, confidence_level))
 
     def _plan_map(
         self,
@@ -418,13 +420,14 @@ class FusionForecaster(TableEstimator):
         resolution: float | None,
         extent: Sequence[float] | None,
         mask: Any,
+        out_crs: Any,
         confidence_level: float,
     ) -> TiledMap:
         check_level(confidence_level)
         run = self._at_origin(origin)
         check_mappable([name for name in run.model.known if name not in run.grids])
         projection, sites = run.frame.projection, np.unique(run.rows.native, axis=0)
-        lattice = lattice_around(sites, projection, like, resolution, extent, mask)
+        lattice = lattice_around(sites, projection, like, resolution, extent, mask, out_crs)
         run.fit_map()  # here, and not on every worker
         return plan_map(
             partial(run.elsewhere, level=confidence_level),

@@ -39,6 +39,7 @@ class Maps(Questions):
         resolution: float | None = None,
         extent: Sequence[float] | None = None,
         mask: Any = None,
+        out_crs: Any = None,
         confidence_level: float = 0.9,
         quantiles: ArrayLike = (),
         exceeds: float | None = None,
@@ -58,8 +59,11 @@ class Maps(Questions):
         extent : (west, south, east, north), optional
             With `resolution`, the area in `crs`. By default the sensors' box plus 10%.
         mask : path, mapping or object with ``__geo_interface__``, optional
-            GeoJSON polygons. Cells whose centres lie outside stay missing, and their box is
-            the default `extent`.
+            Polygons in GeoJSON, a shapefile, a GeoPackage or KML. Cells whose centres lie
+            outside stay missing, and their box is the default `extent`.
+        out_crs : str or pyproj.CRS, optional
+            With `resolution`, the map's CRS. By default `crs` if that is projected, else a
+            local projection. In degrees, a cell has that size at the map's middle latitude.
         confidence_level : float, default 0.9
         quantiles : array-like, optional
             Adds a variable such as ``quantile_0.25`` for each, as from `predict_quantiles`.
@@ -73,7 +77,7 @@ class Maps(Questions):
             otherwise (time, y, x), and with their CRS and units.
         """
         columns = MapColumns(self, confidence_level, quantiles, exceeds)
-        return self.draw_map(columns, like, time, resolution, extent, mask)
+        return self.draw_map(columns, like, time, resolution, extent, mask, out_crs)
 
     def predict_zones(
         self, zones: Any, time: Any = None, *, confidence_level: float = 0.9
@@ -83,7 +87,8 @@ class Maps(Questions):
         Parameters
         ----------
         zones : path, mapping or object with ``__geo_interface__``
-            GeoJSON polygons, named by their property ``name`` or ``id``.
+            Polygons as for the mask of `predict_grid`, named by their property ``name`` or
+            ``id``. A path may be ``FILE[:LAYER][:PROPERTY]``.
         time : optional
             As for `predict_grid`, but by default every step that has a reading.
         confidence_level : float, default 0.9
@@ -116,6 +121,7 @@ class Maps(Questions):
         resolution: float | None,
         extent: Sequence[float] | None,
         mask: Any,
+        out_crs: Any = None,
     ) -> TiledMap:
         """Lay out a map of the `columns`, which are this model's or a calibrator's."""
         check_is_fitted(self, "readings_")
@@ -125,7 +131,7 @@ class Maps(Questions):
         inputs = self.readings_, self.covariates_.grids
         return plan_map(
             columns,
-            lattice_around(sites, projection, like, resolution, extent, mask),
+            lattice_around(sites, projection, like, resolution, extent, mask, out_crs),
             projection.crs,
             self.steps(time) if self.frame_.timed or time is not None else None,
             units=self.units_,

@@ -90,7 +90,8 @@ def plan_map(
     extras : dict, optional
         The share of each ``quantile_...``, and the threshold of ``exceedance``.
     inputs : (readings, grids), optional
-        What the model holds, by which an interrupted run is recognised.
+        What the model holds, by which an interrupted run is recognised. Monthly readings
+        give the map the coordinates ``time_start`` and ``time_end``.
     """
     stamps = np.zeros(1, dtype="datetime64[ns]") if times is None else times
     shape = len(stamps), len(lattice.y), len(lattice.x)
@@ -103,6 +104,10 @@ def plan_map(
         coords={"time": stamps, "y": lattice.y, "x": lattice.x},
         attrs={"confidence_level": confidence_level},
     )
+    # Steps of several days may be visits, which stand for their own day alone.
+    if times is not None and inputs is not None and (axis := inputs[0].axis).unit == "M":
+        start, end = (axis.start(axis.index(times) + later) for later in (0, 1))
+        template = template.assign_coords(time_start=("time", start), time_end=("time", end))
     if len(stamps) == 1:
         template = template.isel(time=0, drop=times is None)
     return TiledMap(

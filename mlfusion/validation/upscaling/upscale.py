@@ -92,7 +92,8 @@ def upscale(
         areas, and its steps the windows: their time bounds, else the day of a plain date, else
         the readings' step at that instant.
     polygons : path or mapping, optional
-        GeoJSON areas, in place of the pixels. Without `like`, each step is a window.
+        Areas in GeoJSON, a shapefile, a GeoPackage or KML, in place of the pixels. Without
+        `like`, each step is a window.
     variant : {"regression", "ordinary", "spatial"}, default "regression"
         In space and time with a trend in `grids`; the same without; or each window on its own.
     time : str or timestamp, optional

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS
 
-from mlfusion import InputError, read_grid, write_grid
+from mlfusion import DataWarning, InputError, read_grid, write_grid
 from mlfusion.core.raster.labelled import raster_crs, with_crs
 
 LOCAL = "+proj=aeqd +lat_0=-33 +lon_0=-71 +datum=WGS84"
@@ -165,3 +165,29 @@ def test_a_killed_run_and_a_full_disk_leave_the_earlier_map_whole(tmp_path):
     for path in paths:
         assert_allclose(read_grid(path)["prediction"], fused()["prediction"].sortby("y"), 1e-6)
     assert len(list(tmp_path.glob(".partial*"))) == 3  # only those of the killed runs
+
+
+def test_a_geotiff_keeps_a_crs_that_needs_a_sidecar_and_no_later_map_inherits_it(tmp_path):
+    pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+    rotated = CRS.from_cf({"grid_mapping_name": "rotated_latitude_longitude", **pole})
+    with pytest.warns(DataWarning, match="Keep the two files together"):
+        write_grid(fused(rotated), path := tmp_path / "map.tif")
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["map.tif", "map.tif.aux.xml"]
+    assert raster_crs(read_grid(path)).equals(rotated, ignore_axis_order=True)
+    write_grid(fused(), path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert raster_crs(read_grid(path)).to_epsg() == 32633
+
+
+def test_netcdf_bounds_and_flags_follow_cf(tmp_path):
+    days = pd.to_datetime(["2022-04-01", "2022-04-11", "2022-04-21"])
+    bounds = {"time_start": ("time", days[:2]), "time_end": ("time", days[1:])}
+    written = fused(times=days[1:]).assign_coords(bounds)
+    written["prediction"].attrs["flag_values"] = np.uint8([1, 2])
+    write_grid(written, tmp_path / "map.nc")
+    raw = xr.load_dataset(tmp_path / "map.nc", decode_cf=False)
+    assert raw["time"].attrs["units"] == "seconds since 1970-01-01"
+    assert_array_equal(raw["time_bnds"][0], days[:2].as_unit("s").astype(int))
+    assert not raw["time_bnds"].attrs
+    assert raw["prediction"].attrs["flag_values"].dtype == raw["prediction"].dtype
+    assert raw["prediction"].attrs["flag_meanings"] == "class_1 class_2"
