@@ -3,9 +3,11 @@
 import atexit
 import gc
 from collections.abc import Sequence
-from typing import Annotated
+from dataclasses import fields
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from mlfusion import __version__
 from mlfusion.cli.commands.blend import blend
@@ -18,6 +20,21 @@ from mlfusion.cli.commands.predict import predict
 from mlfusion.cli.commands.sweep import sweep
 from mlfusion.cli.commands.upscale import upscale
 from mlfusion.cli.commands.validate import validate
+from mlfusion.cli.options import Sensors
+
+
+class _Command(TyperCommand):
+    """A command that refuses a repeated reading option, of which Click would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(args=list(args))
+        reading = {field.name for field in fields(Sensors)} - {"files", "crs"}
+        for option in given:
+            if option.name in reading and not option.multiple and given.count(option) > 1:
+                other = " Map one variable at a time." if option.name == "value" else ""
+                ctx.fail(f"{option.opts[0]} is given more than once. Give it once.{other}")
+        return super().parse_args(ctx, args)
+
 
 # Help is plain text, because Rich's panels are slow to import.
 app = typer.Typer(
@@ -27,7 +44,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (demo, inspect, fuse, forecast, fit, predict, validate, sweep, upscale, blend):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _show_version(is_asked: bool) -> None:

@@ -22,7 +22,6 @@ from mlfusion.core.time.steps import TimeAxis
 from mlfusion.core.time.timestamps import parse_zone, read_clocks, to_utc
 from mlfusion.io.rasters.formats import matching_files, split_source
 from mlfusion.io.rasters.reader import Window, open_grids
-from mlfusion.io.tables.headers import without_units
 from mlfusion.io.tables.reader import read_sensors
 from mlfusion.validation.inspection.network import Network
 from mlfusion.validation.inspection.quality import checked_kinds, flag_network
@@ -93,14 +92,8 @@ def load_sensors(sensors: Sensors, crs: Any = None) -> pd.DataFrame:
     A command without ``--crs`` gives the `crs` in which ``--site-radius`` is measured.
     """
     given = {name: said for name, said in vars(sensors).items() if said is not None}
-    files, units, ignore = (given.pop(name, ()) for name in ("files", "units", "ignore"))
+    files, units = (given.pop(name, ()) for name in ("files", "units"))
     readings = read_sensors(files, **{"crs": crs, **given})
-    short = {without_units(name): name for name in readings.columns}
-    ignore = [name if name in readings else short.get(name, name) for name in ignore]
-    check_covariates("--ignore", ignore, readings, sensors.name)
-    if ignore:
-        readings = readings.drop(columns=list(ignore))
-        readings.attrs["notes"].append(f"Ignored: {', '.join(ignore)}.")
     if units:
         readings.attrs["units"] = units
     return readings

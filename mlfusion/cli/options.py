@@ -215,9 +215,7 @@ class Sensors:
     ] = None
     sensor_column: Annotated[
         list[str] | None,
-        option(
-            "--sensor-column", "COLUMN", "Column of the sensors' names. Repeat to join several."
-        ),
+        option("--sensor-column", "COLUMN", "Column of the sensors' names. Repeat to join them."),
     ] = None
     time_column: Annotated[
         list[str] | None,
@@ -233,7 +231,15 @@ class Sensors:
         str | None, option("--units", "TEXT", "Units of the readings, and so of the map.")
     ] = None
     ignore: Annotated[
-        list[str] | None, option("--ignore", "COLUMN", "Column to leave out. Repeatable.")
+        list[str] | None,
+        option("--ignore", "COLUMN", "Column to leave out, or a pattern: '*_flag'. Repeatable."),
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        option("--where", "COLUMN=TEXT", "Rows to keep, or with != to leave out. Repeatable."),
+    ] = None
+    period: Annotated[
+        str | None, option("--period", "T1/T2", "Use only the readings of this period.")
     ] = None
     stations: Annotated[
         Path | None,
@@ -319,11 +325,15 @@ class Sensors:
         """The options that were given and hold for newer files too, unlike a path."""
         given = {f.name: said for f in fields(self) if (said := getattr(self, f.name)) != f.default}
         plain = {name: said for name, said in given.items() if isinstance(said, str | int | float)}
-        lists = ("missing", "sensor_column", "time_column")
+        plain.pop("period", None)  # Newer readings lie after it.
+        lists = ("missing", "sensor_column", "time_column", "where", "ignore")
         return plain | {name: given[name] for name in lists if given.get(name)}
 
     def with_notes(self, notes: dict[str, Any]) -> "Sensors":
         """Fill in the options that were left out from the `notes` of a fit."""
+        from mlfusion.io.tables.selection import IfPresent
+
+        notes = notes | {"ignore": [IfPresent(name) for name in notes.get("ignore", ())] or None}
         # A model file must not choose which other files are read.
         options = (f for f in fields(self) if "Path" not in str(f.type))
         left_out = [f.name for f in options if getattr(self, f.name) == f.default]

@@ -28,7 +28,7 @@ from mlfusion.io.tables.times import looks_like_date, time_columns
 
 Roles = dict[str, list[str]]
 
-_ROW_LABELS = re.compile(r"|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d+__")
+_ROW_LABELS = re.compile(r"|#|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d+__")
 _TEXT_KINDS = ("string", "categorical", "boolean")
 _OPAQUE_KINDS = ("bytes", "mixed")  # Geometries and lists in Parquet.
 _NUMBER = r"(-?\d*\.?\d+(?:e-?\d+)?)"

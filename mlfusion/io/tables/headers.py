@@ -6,7 +6,17 @@ from functools import lru_cache
 
 from mlfusion.core.errors import InputError
 
-_SENSOR_WORDS = ("sensor", "probe", "station", "stn", "gauge", "gage", "site", "location")
+_SENSOR_WORDS = (
+    "sensor",
+    "probe",
+    "station",
+    "stations",
+    "stn",
+    "gauge",
+    "gage",
+    "site",
+    "location",
+)
 _ID_WORDS = ("id", "code", "no", "number", "", "name")
 # In order of preference, in the spelling of `plain_name`.
 _SENSORS = ("sensor", *(w + end for w in _SENSOR_WORDS for end in _ID_WORDS), "id", "name")
@@ -24,6 +34,18 @@ _VALUES = ("value", "values", "reading", "measurement", "observation", "observed
 _UNITS = re.compile(r"\s*[(\[]([^\[\]]*)[)\]]\s*$")
 _QUALIFIER = re.compile(r"(?<=[a-z])[\W_]+(utc|gmt|deg|degrees|dd|wgs84|m)$")
 _LETTER = re.compile(r"[^\W\d]")
+_VARIABLE = re.compile(
+    r"(param(eter|etre|etro)?|variable|var|element|pollutant|polluant|analyte|determinand"
+    r"|characteristic|measurand|observedproperty|datatype)(name|code|cd|id|label)?"
+)
+_UNIT_COLUMN = re.compile(r"(value|result|measure|measurement)*units?(ofmeasure(ment)?|name|code)?")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[%°µμ²³^].*|(?!n/a$)[a-z]+\d?/[a-z]+\d?\b.*|.*[a-z]-[123]|.*\bper\b.*"
+    r"|deg(rees?)?([ _]?[cfknsew]|[ _].*)?|[mck]?m|in|inch(es)?|ft|pp[mbt]v?|[hk]?pa|mb(ar)?|m?v"
+    r"|(?-i:[CFK])|celsius|fahrenheit|kelvin|percent|cfs|ntu|utc|gmt|(milli|centi)?met(re|er)s?",
+    re.IGNORECASE,
+)
+_SERIAL = re.compile(r"\s*\([^()]*S/N[^()]*\)\s*$")
 _DEPTH = re.compile(r"(sensor|probe|measurement)?depth(from|to)?(mm|cm|m|in)?")
 
 
@@ -35,7 +57,10 @@ def plain_name(name: str) -> str:
 
 def header_units(name: str) -> str | None:
     """Give the units at the end of a header such as ``value (mm)``."""
+    name = _SERIAL.sub("", name)
     match = _UNITS.search(name)
+    if match is None and looks_like_units(last := name.partition(", ")[2].strip()):
+        return last
     return match[1].strip() or None if match else None
 
 
@@ -74,6 +99,21 @@ def is_label(name: str) -> bool:
 def is_depth(name: str) -> bool:
     """Tell whether a header names the depth of a probe."""
     return _DEPTH.fullmatch(plain_name(name)) is not None
+
+
+def is_variable(name: str) -> bool:
+    """Tell whether a header names a column that says what each row measures."""
+    return _VARIABLE.fullmatch(plain_name(name)) is not None
+
+
+def is_units(name: str) -> bool:
+    """Tell whether a header names a column that could give each row's units."""
+    return _UNIT_COLUMN.fullmatch(plain_name(name)) is not None
+
+
+def looks_like_units(text: str) -> bool:
+    """Tell whether a text has the form of common units."""
+    return _UNIT.fullmatch(text[:100]) is not None
 
 
 def header_score(cells: Iterable[str]) -> int:
@@ -123,6 +163,9 @@ def find_value(names: Sequence[str], value: str | None, source: str) -> str:
     if value in names:
         return str(value)
     found = _find(names, _VALUES if value is None else (plain_name(value),), source)
+    stems = [name for name in names if name.partition(", ")[0] == value]  # As in "Temp, °C".
+    if found is None and len(stems) == 1:
+        return stems[0]
     if found is None:
         raise InputError(
             f"{source} has no column {value or 'value'!r}: its header reads {listed(names)}. "

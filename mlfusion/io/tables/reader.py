@@ -1,7 +1,7 @@
 """Read tables of sensor readings and of places to predict."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from mlfusion.io.tables.columns import (
 )
 from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
+from mlfusion.io.tables.selection import Selection, check_repeats, in_period
 from mlfusion.io.tables.sensor_files import Record, Stations, joined, read_record
 from mlfusion.io.tables.sheet import Conventions, Notes, as_labels, check_shape, counted
 from mlfusion.io.tables.steps import REPEATS, Stepping, without_repeats
@@ -38,6 +39,9 @@ def read_sensors(
     time_column: str | Sequence[str] = (),
     x_column: str | None = None,
     y_column: str | None = None,
+    where: str | Sequence[str] | Mapping[str, Any] = (),
+    period: str | None = None,
+    ignore: str | Sequence[str] = (),
     stations: _Path | None = None,
     depth: float | str | None = None,
     flags: str | Collection[str] = (),
@@ -72,6 +76,13 @@ def read_sensors(
         joined in the order given, such as a date and an hour.
     x_column, y_column : str, optional
         The columns of the coordinates, if they are not recognised.
+    where : str, sequence of str or mapping, optional
+        The rows to keep, as ``"parameter=pm25"``, ``"flag!=bad"`` or ``{"parameter": "pm25"}``.
+        Texts for one column are alternatives, and conditions on several must all hold.
+    period : str, optional
+        The times to keep, both ends included: ``"2023-01-01/2023-06-30"``, ``"2021/"``.
+    ignore : str or sequence of str, optional
+        Covariates to leave out, by name or by a pattern such as ``"*_flag"``.
     stations : path, optional
         A table with each sensor's ``x``, ``y`` and static covariates. With it, a file may have a
         column for each sensor, or hold one sensor and bear its name.
@@ -139,17 +150,23 @@ def read_sensors(
         y_column=y_column,
     )
     depth = None if depth is None else str(depth)
-    notes = Notes()
+    selection, notes = Selection(where, ignore), Notes()
 
-    records = _read_files(path, value, stations, depth, _texts(flags), conventions, notes)
+    records = _read_files(
+        path, value, stations, depth, _texts(flags), conventions, selection, notes
+    )
     record = joined([stepping.with_instants(record) for record in records])
+    selection.check_found(record.table, record.source)
     if record.table["value"].isna().all():
         raise InputError(
             f"{record.source}: the column {value or 'value'!r} has no readings. Choose another."
         )
-    table = at_depth(record.table, depth, record.source, notes)
+    table, units = selection.one_variable(record.table, record.source)
+    record = replace(record, units=record.units or units)
+    table = selection.columns(at_depth(table, depth, record.source, notes))
     if step and "sensor" not in table:  # Replicates must not add up in a sum.
         repeats = repeats or "mean"
+    check_repeats(table, repeats, record.source)
     table = _named(without_repeats(table, repeats, record.source, notes))
     if site_radius is not None:
         table = _at_sites(table, site_radius, crs, notes)
@@ -157,6 +174,9 @@ def read_sensors(
     if "time" in table:
         warn_of_stray_times(table["time"].to_numpy(), record.source)
     table = stepping.apply(replace(record, table=table), notes)
+    if period is not None:
+        table = in_period(table, str(period), timezone, notes)
+    selection.check_ignored(table, record.source, notes)
 
     table.attrs = {"notes": notes.sentences()} | ({"units": record.units} if record.units else {})
     if stated := {key: said for key, said in asdict(conventions).items() if said}:
@@ -229,19 +249,20 @@ def _read_files(
     depth: str | None,
     flags: Collection[str],
     conventions: Conventions,
+    selection: Selection,
     notes: Notes,
 ) -> list[Record]:
     files = matching_files([path] if isinstance(path, str | os.PathLike) else path, stations)
     archives = [file for file in files if probe_files(file)]
     if flags and not archives:
         raise InputError("--flags is for ISMN archives, and none is given. Leave it out.")
-    listed = None if stations is None else Stations.read(stations, conventions, notes)
+    listed = None if stations is None else Stations.read(stations, conventions, selection, notes)
     records, rows = [], 0
     for file in files:
         if file in archives:
             records.append(read_archive(file, value, depth, flags, notes))
         else:
-            records.append(read_record(file, value, listed, conventions, notes))
+            records.append(read_record(file, value, listed, conventions, selection, notes))
         rows += len(records[-1].table)
         check_shape(rows, records[-1].table.shape[1], f"The record up to {file}")
     return records

@@ -1,6 +1,7 @@
 """Read the readings of one file, look up their stations, and join those of several files."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,6 +25,7 @@ from mlfusion.io.tables.columns import (
     with_one_depth_column,
 )
 from mlfusion.io.tables.formats.opening import read_sheet
+from mlfusion.io.tables.selection import Selection
 from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, as_labels, cell_name, counted
 from mlfusion.io.tables.times import holds_dates, read_time, refuse_unnamed_time
 
@@ -48,7 +50,11 @@ class Stations:
 
     @classmethod
     def read(
-        cls, path: str | os.PathLike[str], conventions: Conventions, notes: Notes
+        cls,
+        path: str | os.PathLike[str],
+        conventions: Conventions,
+        selection: Selection,
+        notes: Notes,
     ) -> "Stations":
         """Read the file of ``--stations``."""
         sheet = read_sheet(path, _lists_stations)
@@ -63,6 +69,7 @@ class Stations:
             )
         dates = [name for name in cells if holds_dates(cells[name])]  # Such as of installation.
         roles = {"x": [x], "y": [y], "unused": keys + dates}
+        roles["ignored"] = selection.unread(cells.columns.drop(list(columns_of(roles))))
         measures = read_measures(sheet, roles, conventions, notes)
         notes.add(
             f"{sheet.form}; {counted(len(cells), 'station')}, x is {x!r}, y is {y!r}.", source
@@ -80,6 +87,24 @@ class Stations:
     def has_covariates(self) -> bool:
         """Whether the table gives more than places and depths."""
         return not all(map(headers.is_depth, self.measures.columns.drop(["x", "y"])))
+
+    def named_in(self, stem: str, source: str) -> str | None:
+        """Give the station whose name or code is a whole part of a file's name, if there is one."""
+        text = _words(stem)
+        found = {name: _words(name) for name in sorted(self.known) if _words(name) in text}
+        # "Hill" is not meant where "Hill Top" is.
+        names = [n for n in found if not any(found[n] in w != found[n] for w in found.values())]
+        places = self.measures[self.names.isin(names).any(axis=1)].drop_duplicates(["x", "y"])
+        for _, column in self.names.items():
+            own = column[column.isin(names)]
+            if own.nunique() == 1 and len(places) == 1:
+                return str(own.iloc[0])
+        if names:
+            raise InputError(
+                f"{source} has no column of sensors, and its name holds the stations "
+                f"{headers.listed(names)}. Rename it after one."
+            )
+        return None
 
     def look_up(self, sensors: pd.Series, source: str) -> pd.DataFrame:
         """Give the measures of each row's sensor."""
@@ -103,6 +128,12 @@ class Stations:
         check_places(measures, measures, {"x": ["x"], "y": ["y"]}, self.source)
         rows = np.asarray(pd.Index(names).get_indexer(wanted))[codes]
         return measures.iloc[rows].set_axis(sensors.index)
+
+
+def _words(name: str) -> str:
+    """Spell ``DE-BILT_0550`` as `` de bilt 550 ``. A date's parts stay one word."""
+    words = re.findall(r"\d{4}[-_.]\d\d[-_.]\d\d(?!\d)|[^\W_]+", name.casefold())
+    return f" {' '.join(word.lstrip('0') or '0' for word in words)} "
 
 
 def _lists_stations(header: Sequence[str]) -> bool:
@@ -131,10 +162,18 @@ class Record:
 
 
 def read_record(
-    path: str, value: str | None, stations: Stations | None, conventions: Conventions, notes: Notes
+    path: str,
+    value: str | None,
+    stations: Stations | None,
+    conventions: Conventions,
+    selection: Selection,
+    notes: Notes,
 ) -> Record:
     """Read one table of readings."""
     sheet = read_sheet(path, _lists_readings, as_written=conventions.decimal == ",")
+    sheet = selection.rows(sheet, notes)
+    if sheet.cells.empty:
+        return Record(pd.DataFrame(columns=["x", "y", "value"], dtype=float), sheet.source)
     known = stations.known if stations else set()
     optional = ("x", "y") if stations else ()
     named = named_roles(list(sheet.cells), conventions, sheet.source, optional)
@@ -147,6 +186,7 @@ def read_record(
     described = (f"{role} is {headers.listed(roles[role])}" for role in RESERVED if role in roles)
     notes.add(f"{', '.join(described)}.", source)
 
+    roles["ignored"] = selection.unread(cells.columns.drop(list(columns_of(roles))))
     table = read_measures(sheet, roles, conventions, notes)
     if "time" not in roles:
         refuse_unnamed_time(table, source)
@@ -161,7 +201,7 @@ def read_record(
         table, cells = table[kept.to_numpy()], cells[kept.to_numpy()]
     table = table.reset_index(drop=True)
 
-    sensors = _sensors(replace(sheet, cells=cells), roles, table, stations)
+    sensors = _sensors(replace(sheet, cells=cells), roles, table, stations, notes)
     if stations is None:
         check_places(table, cells, roles, source)
     elif len(table):
@@ -230,7 +270,7 @@ def _roles(sheet: Sheet, value: str | None, named: Roles, *, has_stations: bool)
 
 
 def _sensors(
-    sheet: Sheet, roles: Roles, table: pd.DataFrame, stations: Stations | None
+    sheet: Sheet, roles: Roles, table: pd.DataFrame, stations: Stations | None, notes: Notes
 ) -> pd.Series | None:
     """Name each row's sensor: by its column, else by the logger, else by the file."""
     if "sensor" in roles:
@@ -246,7 +286,12 @@ def _sensors(
     name = sheet.logger
     if stations is not None and name not in stations.known:
         stem = Path(sheet.source.removesuffix(".gz")).stem
-        name = stem if name is None or stem in stations.known else name
+        if stem in stations.known:
+            name = stem
+        elif within := stations.named_in(stem, sheet.source):
+            name = within
+            notes.add(f"the sensor is {name!r}, from the file's name.", sheet.source)
+        name = name or stem
     return None if name is None else as_labels(pd.Series(name, index=table.index))
 
 
