@@ -71,15 +71,16 @@ def test_a_layer_and_a_property_are_named_after_the_file():
 def test_all_the_folders_of_a_kml_file_are_read():
     ring = "<LinearRing><coordinates>1,1,90 2,1,90 2,3,90 1,1,90</coordinates></LinearRing>"
     area = f"<Polygon><outerBoundaryIs>{ring}</outerBoundaryIs></Polygon>"
-    marks = {"east": area, "pin": "<Point><coordinates>1,1</coordinates></Point>", "west": area}
+    pin = "<Placemark><Point><coordinates>1,1</coordinates></Point></Placemark>"
     folders = "".join(
-        f"<Folder><name>{name}s</name><Placemark><name>{name}</name>{shape}</Placemark></Folder>"
-        for name, shape in marks.items()
+        f"<Folder><name>{name}s</name><Placemark><name>{name}</name>{area}</Placemark>{pin}</Folder>"
+        for name in ("east", "west")
     )
     Path("a.kml").write_text(f"<?xml version='1.0'?>\n<kml><Document>{folders}</Document></kml>")
     with pytest.warns(DataWarning, match="not polygons"):
         assert [(p.name, p.area) for p in read_polygons("a.kml")] == [("east", 1), ("west", 1)]
-    assert [polygon.name for polygon in read_polygons("a.kml:wests")] == ["west"]
+    with pytest.warns(DataWarning, match="not polygons"):
+        assert [polygon.name for polygon in read_polygons("a.kml:wests")] == ["west"]
 
 
 def test_damaged_files_are_refused():

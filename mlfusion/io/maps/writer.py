@@ -220,8 +220,9 @@ def as_cf(dataset: xr.Dataset, crs: CRS | None) -> xr.Dataset:
             data.attrs.setdefault("flag_meanings", " ".join(f"class_{n:g}" for n in flags.flat))
     for axis in ("x", "y"):
         dataset[axis].encoding["_FillValue"] = None
-        if not dataset[axis].attrs:
-            dataset[axis].attrs.update(axis=axis.upper(), long_name=f"{axis} coordinate")
+        dataset[axis].attrs.setdefault("long_name", f"{axis} coordinate")
+    if crs is not None:
+        dataset["spatial_ref"].attrs["long_name"] = "coordinate reference system"
     return _with_cf_time(dataset) if "time" in dataset.coords else dataset
 
 

@@ -104,6 +104,8 @@ def plan_map(
         coords={"time": stamps, "y": lattice.y, "x": lattice.x},
         attrs={"confidence_level": confidence_level},
     )
+    for name in ("x", "y"):  # those of a local plane; a CRS brings its own
+        template[name].attrs.update(standard_name=f"projection_{name}_coordinate", units="m")
     # Steps of several days may be visits, which stand for their own day alone.
     if times is not None and inputs is not None and (axis := inputs[0].axis).unit == "M":
         start, end = (axis.start(axis.index(times) + later) for later in (0, 1))
