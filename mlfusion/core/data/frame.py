@@ -16,7 +16,7 @@ from mlfusion.core.arrays import Floats, Times
 from mlfusion.core.data.crs import Projection
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.time.steps import TimeAxis, check_span, check_years, snap_to_midnight
+from mlfusion.core.time.steps import TimeAxis, check_span, check_years, find_steps
 from mlfusion.core.time.timestamps import parse_times
 
 RESERVED = ("sensor", "time", "x", "y", "value")
@@ -47,24 +47,25 @@ class Frame:
     @classmethod
     def fit(cls, X: pd.DataFrame, y: ArrayLike | None, crs: Any) -> tuple[Frame, Rows]:
         """Resolve the frame of a training table, and return it with the table's rows."""
-        from mlfusion.core.data.sites import number_sites  # SciPy is slow to load, for a refusal.
+        # SciPy is slow to load, for a refusal.
+        from mlfusion.core.data.sites import number_sites, without_jitter
 
         native = coordinates(X)
         if not len(X):
             raise InputError("X has no rows. Give at least one reading.")
         projection = Projection.around(np.unique(native @ [1, 1j]).view(float).reshape(-1, 2), crs)
         xy = projection.to_metres(native)
-        xy, site, group = number_sites(xy, X.get("sensor"))
         timed = "time" in X.columns
         time = _times(X, timed)
         check_years(time, "Column 'time'", X.index)
-        axis = TimeAxis.of(time, site)
-        if axis.daily:
-            time = snap_to_midnight(time)
-            axis = TimeAxis.of(time, site)
-        if not timed:
+        if timed:
+            fixed = without_jitter(xy, X.get("sensor"), time)
+            xy, native = xy[fixed], native[fixed]
+        else:
             _check_timeless(X)
-        levels = {str(name): _levels(X[name]) for name in X.columns if name not in RESERVED}
+        xy, site, group = number_sites(xy, X.get("sensor"))
+        axis, time = find_steps(time, site)
+        levels = {str(name): _levels(X[name]) for name in _covariate_names(X)}
         frame = cls(projection, axis, timed, levels)
         covariates = frame._covariates(X, levels)
         value = _values(y, len(X))
@@ -92,9 +93,12 @@ class Frame:
 
     def readings(self, X: pd.DataFrame, y: ArrayLike | None) -> Rows:
         """Read another table of readings, whose sites are numbered afresh."""
-        from mlfusion.core.data.sites import number_sites
+        from mlfusion.core.data.sites import number_sites, without_jitter
 
         rows = self.rows(X, self.levels)
+        if self.timed and len(rows):
+            fixed = without_jitter(rows.xy, X.get("sensor"), rows.time)
+            rows = replace(rows, xy=rows.xy[fixed], native=rows.native[fixed])
         xy, site, group = number_sites(rows.xy, X.get("sensor"))
         return replace(rows, xy=xy, site=site, group=group, value=_values(y, len(X)))
 
@@ -185,6 +189,20 @@ def _check_timeless(X: pd.DataFrame) -> None:
             DataWarning,
             stacklevel=4,
         )
+
+
+def _covariate_names(X: pd.DataFrame) -> list[Any]:
+    """Name the other columns, but for dates: as categories, no later date would be known."""
+    names = [name for name in X.columns if name not in RESERVED]
+    dates = [name for name in names if infer_dtype(X[name]).startswith(("date", "period"))]
+    if dates:
+        warnings.warn(
+            f"The columns {dates} hold dates, and are left out. Drop them, or turn them into "
+            "numbers to use them as covariates.",
+            DataWarning,
+            stacklevel=4,
+        )
+    return [name for name in names if name not in dates]
 
 
 def _values(y: ArrayLike | None, n_rows: int) -> Floats:

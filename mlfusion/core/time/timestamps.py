@@ -1,6 +1,7 @@
 """Turn times, however they are written or stored, into UTC nanoseconds, and back to a zone's."""
 
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, timedelta, timezone, tzinfo
@@ -12,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mlfusion.core.arrays import Integers, Mask, Times
-from mlfusion.core.errors import InputError
+from mlfusion.core.errors import DataWarning, InputError
 
 _FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
 _DAY = 86_400 * 10**9
@@ -20,12 +21,17 @@ _HOUR = np.timedelta64(1, "h")
 _REMEDY = "Write times year first, as 2024-01-31 or 2024-01-31T09:30+10:00"
 _ISO_OFFSET = r"(?:Z|[+-]\d\d:\d\d)$"
 _CLOCK = re.compile(
-    r"(?:(?<=\d)T|,?\s+(?:at\s+)?)"
+    r"(?:(?<=\d)[T_]|(?<=\D\d{4}):|,?\s+(?:at\s+)?)"
     r"(?P<hour>\d\d?)(?:(?::|(?<=T\d\d))(?P<minute>[0-5]\d)(?::?(?P<second>[0-5]\d))?"
     r"(?:[.,](?P<fraction>\d+))?|(?<=T\d\d)|(?=\s*[ap]\.?m))"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?"
     r"\s*(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<hours>[01]?\d):?(?P<minutes>[0-5]\d)?)?$",
     re.IGNORECASE,
+)
+# A clock without colons, after a date that starts with its year.
+_COMPACT = re.compile(
+    r"^(?:(\d{8})[ _-]?|(\d{4}[-/.]\d\d[-/.]\d\d)[ _-])(\d\d)(?::?(\d\d))?(\d\d)?(?:\.0)?"
+    r"(?=$| ?(?:Z|UTC|GMT|[+-]\d))"
 )
 Refusal = Callable[[Any, str], InputError]
 
@@ -34,13 +40,21 @@ DATE_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+"
 # Each is one way to read a whole column, once its separators are spaces and its months short.
 _WAYS = (
-    ("dmy", ("%d %m %Y", "%d %m %y", "%d %b %y")),
-    ("mdy", ("%m %d %Y", "%m %d %y", "%b %d %y")),
-    ("ymd", ("%y %m %d",)),
-    (None, ("%Y %m",)),
+    ("dmy", ("%d %m %Y", "%d %m %y", "%d %b %y", "%d%m%Y", "%d%m%y")),
+    ("mdy", ("%m %d %Y", "%m %d %y", "%b %d %y", "%m%d%Y", "%m%d%y")),
+    ("ymd", ("%y %m %d", "%y%m%d")),
+    (None, ("%Y %m", "%Y%m")),
     (None, ("%b %Y",)),
 )
-_CERTAIN = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d")
+_CERTAIN = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%Y %j")
+# The parser takes fewer digits than a field has, which would read 45293 or 2024-03 as a day.
+_SHAPES = {
+    "%Y %m %d": r"\d{4} .*",
+    "%Y %j": r"\d{4} \d{3}",
+    "%Y%m": r"(?:1[89]|20)\d{4}",
+    **dict.fromkeys(["%d%m%Y", "%m%d%Y"], r"\d{4}(?:1[89]|20)\d\d"),
+    **dict.fromkeys(["%d%m%y", "%m%d%y", "%y%m%d"], r"\d{6}"),
+}
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
 
 
@@ -232,6 +246,9 @@ def _split_clock(text: str) -> tuple[str, int, int | None]:
 
     A clock that cannot be read stays in the date's text, and is refused with it.
     """
+    if compact := _COMPACT.match(text):
+        day, clock = compact[1] or compact[2], ":".join(compact.groups("00")[2:])
+        text = f"{day} {clock}{text[compact.end() :]}"
     match = _CLOCK.search(text)
     if match is None:
         return text, 0, None
@@ -258,13 +275,15 @@ def read_dates(text: pd.Series, order: str | None, refuse: Refusal) -> tuple[Tim
     if not np.isnat(certain).any():
         return certain, None
     ways = [way for way in _WAYS if order is None or way[0] in (order, None)]
-    readings = [_read_as(words, formats) for _, formats in ways]
-    readings = [
-        np.where(np.isnat(certain), days, certain) if name else days
-        for (name, _), days in zip(ways, readings, strict=True)
-    ]
-    unread = np.isnat(readings)
-    complete = np.flatnonzero(~unread.any(axis=1))
+    for last_century in (False, True):  # 31/01/24 is not in 1931 if it can be in 2024.
+        readings = [_read_as(words, formats, last_century) for _, formats in ways]
+        readings = [
+            np.where(np.isnat(certain), days, certain) if name else days
+            for (name, _), days in zip(ways, readings, strict=True)
+        ]
+        unread = np.isnat(readings)
+        if (complete := np.flatnonzero(~unread.any(axis=1))).size:
+            break
     if not complete.size:
         if unread.all(axis=0).any():
             how = f" with the {DATE_ORDERS[order]}" if order else ""
@@ -276,14 +295,38 @@ def read_dates(text: pd.Series, order: str | None, refuse: Refusal) -> tuple[Tim
         if (differs := readings[other] != days).any():
             one, another = days[differs][0], readings[other][differs][0]
             raise refuse(differs, f"{{}} is ambiguous: it could be {one} or {another}")
-    return days, ways[complete[0]][0]
+    return _unswapped(days, ~np.isnat(certain), text), ways[complete[0]][0]
+
+
+def _unswapped(days: Times, converted: Mask, text: pd.Series) -> Times:
+    """Undo a spreadsheet's swap of day and month in the dates that it could convert.
+
+    Set to the other order, it converts the days up to the 12th, and leaves the rest as text.
+    """
+    months = days.astype("datetime64[M]")
+    day, month = (days - months).astype(int), months.astype(int) % 12
+    if not converted.any() or (converted != (day < 12)).any():
+        return days
+    swapped = np.where(converted, (months - month + day).astype("datetime64[D]") + month, days)
+    if (swapped == days).all() or np.ptp(days) < np.ptp(swapped):
+        return days
+    first = np.argmax(swapped != days)
+    warnings.warn(
+        f"Dates such as {text[~converted].iloc[0]!r} are text, but those up to the 12th were "
+        "converted, as by a spreadsheet that swaps day and month. They are swapped back: "
+        f"{days[first]} is read as {swapped[first]}. If that is wrong, write all dates year first.",
+        DataWarning,
+        stacklevel=2,
+    )
+    return swapped
 
 
 def _words(text: pd.Series) -> pd.Series:
     words = text.str.lower()
     for pattern, replacement in (
         (_WEEKDAY, ""),
-        (r"^(\d{4})(\d\d)(\d\d)(?:\.0)?$", r"\1 \2 \3"),
+        (r"^(\d{4})(0\d|1[0-2])(\d\d)(?:\.0)?$", r"\1 \2 \3"),
+        (r"^((?:19|20)\d\d)([0-3]\d\d)(?:\.0)?$", r"\1 \2"),
         (r"(\d)(?:st|nd|rd|th)\b", r"\1"),
         (r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", r" \1 "),
         (r"^(\d{4})\.(\d+)$", r"\1?\2"),  # A decimal year is not a month.
@@ -293,13 +336,18 @@ def _words(text: pd.Series) -> pd.Series:
     return words.str.strip().where(words.str.contains(r"\d"), "")
 
 
-def _read_as(words: pd.Series, formats: tuple[str, ...]) -> Times:
+def _read_as(words: pd.Series, formats: tuple[str, ...], last_century: bool = False) -> Times:
     days = np.full(len(words), "NaT", dtype="datetime64[D]")
     for form in formats:
-        unread = np.isnat(days)
+        unread = np.isnat(days) & words.str.fullmatch(_SHAPES.get(form, ".* .*")).to_numpy(bool)
+        if not unread.any():
+            continue
         read = pd.to_datetime(words[unread], format=form, errors="coerce")
         if "%y" in form:  # A year of two digits is never taken for a distant future.
-            read = read.where(read.dt.year <= date.today().year + 1)
+            is_future = read.dt.year > date.today().year + 1
+            read = read.mask(is_future, read - pd.DateOffset(years=100) if last_century else pd.NaT)
+        if form == "%Y %j":  # Day 366 of a common year would pass for the next New Year.
+            read = read.where(read.dt.year == words[unread].str[:4].astype(int))
         days[unread] = read.to_numpy().astype("datetime64[D]")
     return days
 
