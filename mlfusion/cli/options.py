@@ -256,6 +256,13 @@ class Sensors:
         list[str] | None,
         option("--missing", "MARK", "Another mark for a missing reading. Repeatable."),
     ] = None
+    below_limit: Annotated[
+        str | None,
+        option("--below-limit", "zero|half|limit", "What a reading such as <0.1 counts as."),
+    ] = None
+    header: Annotated[
+        str | None, option("--header", "A,B,...", "Names of the columns, for files without any.")
+    ] = None
     decimal: Annotated[
         str | None, option("--decimal", ".|,", "Decimal mark, if 1,250 could be read in two ways.")
     ] = None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mlfusion.core.data.frame import RESERVED
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.io.tables import headers
+from mlfusion.io.tables import headers, notations
 from mlfusion.io.tables.headers import is_depth, listed, plain_name
 from mlfusion.io.tables.sheet import (
     Conventions,
@@ -77,7 +77,13 @@ def read_measures(
     """Read the coordinates and the value if they have a role, and the covariates."""
     cells, source = sheet.cells, sheet.source
     required = {role: roles[role][0] for role in ("x", "y", "value") if role in roles}
-    taken = columns_of(roles)
+    angles = {
+        axis: [required[axis], *notations.angle_columns(cells, required[axis], axis)]
+        for axis in "xy"
+        if axis in required
+    }
+    places = {axis: notations.as_degrees(cells[angles[axis]], axis, source) for axis in angles}
+    taken = columns_of(roles) | columns_of(angles)
     kinds = {name: pd.api.types.infer_dtype(cells[name]) for name in cells if name not in taken}
     others = [
         name
@@ -88,19 +94,40 @@ def read_measures(
     codes = [float(mark) for mark in conventions.missing if _is_number(mark)]
     if words := [mark for mark in conventions.missing if not _is_number(mark)]:
         cells = cells.apply(lambda column: column.mask(as_text(column).isin(words).to_numpy(bool)))
-    reader = NumberReader(cells, source, conventions.decimal)
+    measured = [required["value"]] if "value" in required else []
+    measured += [name for name in others if not (sheet.typed or is_depth(name))]
+    split = {
+        name: parts
+        for name in measured
+        if (parts := notations.bare_numbers(cells[name], is_value=name not in others)) is not None
+    }
+    units = {name: notations.stated_units(split[name], cells[name], source) for name in split}
+    cells = cells.assign(**{name: parts["number"] for name, parts in split.items()})
+    degrees = [required[axis] for axis in angles if headers.is_degrees(required[axis])]
+    reader = NumberReader(cells, source, conventions.decimal, degrees)
 
     def measure(name: str) -> pd.Series:
         written = reader.read(name)
         numbers = without_fill_values(written, source, codes)
         if numbers is not written and (filled := written.count() - numbers.count()):
             notes.add(f"{name!r} has {counted(filled, 'code')} for a missing number.", source)
+        if name in split:
+            signs = split[name]["sign"]
+            return notations.within_limits(numbers, signs, conventions.below_limit, source, notes)
         return numbers
 
-    columns: dict[str, pd.Series] = {
-        role: measure(name) if role == "value" else reader.read(name)
-        for role, name in required.items()
-    }
+    columns: dict[str, pd.Series] = {}
+    for axis, place in places.items():
+        if place is None:
+            place = notations.as_header_says(reader.read(required[axis]), axis, sheet, notes)
+        elif not any(
+            as_text(sheet.cells[n]).str.contains("[NSEWnsew]").any() for n in angles[axis]
+        ):
+            place = notations.as_header_says(place, axis, sheet, notes, is_packed=False)
+        columns[axis] = place
+    _warn_of_degrees_as_thousands(cells, columns, source)
+    if "value" in required:
+        columns["value"] = measure(required["value"])
     for name in others:
         if name.startswith("Unnamed: "):
             raise InputError(
@@ -114,7 +141,28 @@ def read_measures(
         columns[f"{name} (covariate)" if name in RESERVED else name] = column
     if reader.decimal_commas:
         notes.add("numbers have decimal commas.", source)
-    return pd.DataFrame(columns, copy=False)
+    table = pd.DataFrame(columns, copy=False)
+    if stated := units.get(required.get("value", "")):
+        table.attrs["units"] = stated
+    return table
+
+
+def _warn_of_degrees_as_thousands(
+    cells: pd.DataFrame, places: dict[str, pd.Series], source: str
+) -> None:
+    """Warn where ``--decimal`` has made 146310 of a coordinate written ``146.310``."""
+    for axis, most in (("x", 360_000), ("y", 90_000)):
+        if axis not in places or not places[axis].iloc[:100].abs().between(1000, most).all():
+            return
+        text = as_text(cells[places[axis].name].iloc[:100])
+        if not text.str.fullmatch(r"-?\d{1,3}[.,]\d{3}").all():
+            return
+    warnings.warn(
+        f"{source}: the marks in the coordinates are read as setting off thousands. If they are "
+        "degrees, call their columns longitude and latitude.",
+        DataWarning,
+        stacklevel=2,
+    )
 
 
 def check_places(table: pd.DataFrame, cells: pd.DataFrame, roles: Roles, source: str) -> None:
@@ -142,7 +190,9 @@ def _is_number(text: str) -> bool:
     return re.fullmatch(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?", text) is not None
 
 
-def lengthened(sheet: Sheet, stations: Collection[str], named: Roles) -> Sheet | None:
+def lengthened(
+    sheet: Sheet, stations: Collection[str], named: Roles, value: str | None
+) -> Sheet | None:
     """Give a wide table in the long layout, or None if it is not wide."""
     cells, source = sheet.cells, sheet.source
     names = list(cells)
@@ -164,6 +214,11 @@ def lengthened(sheet: Sheet, stations: Collection[str], named: Roles) -> Sheet |
     for name, label in zip(others, as_labels(pd.Series(others, dtype=object)), strict=True):
         if (sensor := label if label in stations else headers.without_units(label)) in stations:
             sensors[name] = sensor
+    if not sensors and value:  # A column for each sensor and variable, such as "A rain".
+        pair = re.compile(rf"(.+?)[\W_]+{re.escape(value)}|{re.escape(value)}[\W_]+(.+)")
+        found = {name: pair.fullmatch(headers.without_units(name)) for name in others}
+        others = [name for name in others if found[name]]
+        sensors = {n: s for n, m in found.items() if m and (s := m[1] or m[2]) in stations}
     if not sensors:
         return None
     if strangers := [name for name in others if name not in sensors]:
@@ -174,7 +229,7 @@ def lengthened(sheet: Sheet, stations: Collection[str], named: Roles) -> Sheet |
             stacklevel=2,
         )
     stated = {
-        sheet.units.get(name) if name in stations else headers.header_units(name)
+        sheet.units.get(name) or (None if name in stations else headers.header_units(name))
         for name in sensors
     }
     units = sorted(filter(None, stated))

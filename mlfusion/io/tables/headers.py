@@ -33,6 +33,10 @@ _PLACES = (
 _VALUES = ("value", "values", "reading", "measurement", "observation", "observed", "obs", "val")
 _UNITS = re.compile(r"\s*[(\[]([^\[\]]*)[)\]]\s*$")
 _QUALIFIER = re.compile(r"(?<=[a-z])[\W_]+(utc|gmt|deg|degrees|dd|wgs84|m)$")
+_HEMISPHERE = re.compile(
+    r"^(lat|latitude|lon|long|longitude)(?:[\W_]+(?:deg(?:rees?)?)?[\W_]*(?:[nsew]|north|south|east"
+    r"|west|dms|d{1,3}\.?mm[ms.]*)|deg(?:rees?)?)$"
+)
 _LETTER = re.compile(r"[^\W\d]")
 _VARIABLE = re.compile(
     r"(param(eter|etre|etro)?|variable|var|element|pollutant|polluant|analyte|determinand"
@@ -52,7 +56,11 @@ _DEPTH = re.compile(r"(sensor|probe|measurement)?depth(from|to)?(mm|cm|m|in)?")
 @lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
     """Reduce a header such as ``Station ID`` or ``lat (deg)`` to ``stationid`` or ``lat``."""
-    return re.sub(r"[\W_]", "", _QUALIFIER.sub("", _UNITS.sub("", name).strip().casefold()))
+    return re.sub(
+        r"[\W_]",
+        "",
+        _QUALIFIER.sub("", _HEMISPHERE.sub(r"\1", _UNITS.sub("", name).strip().casefold())),
+    )
 
 
 def header_units(name: str) -> str | None:
@@ -73,6 +81,16 @@ def has_place(names: Iterable[str]) -> bool:
     """Tell whether a header names both coordinates."""
     plain = set(map(plain_name, names))
     return any(plain.intersection(xs) and plain.intersection(ys) for xs, ys in _PLACES)
+
+
+def is_coordinate(name: str) -> bool:
+    """Tell whether a header names a coordinate."""
+    return any(plain_name(name) in (*xs, *ys) for xs, ys in _PLACES)
+
+
+def is_degrees(name: str) -> bool:
+    """Tell whether a header names a longitude or a latitude."""
+    return plain_name(name) in (*_PLACES[1][0], *_PLACES[1][1])
 
 
 def has_time(names: Iterable[str]) -> bool:
@@ -148,12 +166,12 @@ def find_place(names: Sequence[str], source: str) -> tuple[str, str]:
     if pairs:
         raise InputError(
             f"{source} has two pairs of coordinates, {listed(pairs[0])} and {listed(pairs[1])}. "
-            "Name the pair to use x and y."
+            "Name the pair to use with --x-column and --y-column."
         )
     lacking = next(("y" if x else "x" for x, y in found if x or y), "x or y")
     raise InputError(
         f"{source} has no {lacking} column: its header reads {listed(names)}. "
-        "Name the coordinates x and y, longitude and latitude, or easting and northing. "
+        "Name the columns of the coordinates with --x-column and --y-column. "
         "For readings, they may also stand in a table of their own, given as --stations."
     )
 
@@ -208,7 +226,8 @@ def _find(names: Sequence[str], aliases: Sequence[str], source: str) -> str | No
         if len(found) > 1:
             raise InputError(
                 f"{source}: the columns {listed(found)} could each be the {alias}. "
-                "Rename all but one."
+                "Name the right one with --value, --sensor-column, --time-column or --x-column "
+                "and --y-column."
             )
         if found:
             return found[0]

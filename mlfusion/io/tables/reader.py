@@ -22,6 +22,7 @@ from mlfusion.io.tables.columns import (
 )
 from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
+from mlfusion.io.tables.notations import BELOW_LIMIT
 from mlfusion.io.tables.selection import Selection, check_repeats, in_period
 from mlfusion.io.tables.sensor_files import Record, Stations, joined, read_record
 from mlfusion.io.tables.sheet import Conventions, Notes, as_labels, check_shape, counted
@@ -46,6 +47,8 @@ def read_sensors(
     depth: float | str | None = None,
     flags: str | Collection[str] = (),
     missing: str | float | Collection[str | float] = (),
+    below_limit: str | None = None,
+    header: str | Sequence[str] = (),
     decimal: str | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
@@ -92,6 +95,11 @@ def read_sensors(
         The ISMN quality flags to accept, or ``"all"``. By default, ``G`` and ``U``.
     missing : str, float or a collection of them, optional
         Further marks for a missing reading or covariate, such as -99.
+    below_limit : {"zero", "half", "limit"}, optional
+        What a reading such as ``<0.1`` counts as. By default half the limit, with a warning.
+    header : str or sequence of str, optional
+        The columns of text files without a header, as ``"sensor,date,,value"``. Those without a
+        name are left out.
     decimal : {".", ","}, optional
         The decimal mark, where ``1,250`` could be read in two ways.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -133,6 +141,7 @@ def read_sensors(
     """
     _check_choice("--decimal", decimal, (".", ","))
     _check_choice("--date-order", date_order, DATE_ORDERS)
+    _check_choice("--below-limit", below_limit, BELOW_LIMIT)
     _check_choice("--repeats", repeats, REPEATS)
     _check_choice("--aggregate", aggregate, ("mean", "sum"))
     _check_choice("--label", label, ("start", "end"))
@@ -148,6 +157,10 @@ def read_sensors(
         time_column=_texts(time_column),
         x_column=x_column,
         y_column=y_column,
+        below_limit=below_limit,
+        header=[
+            name.strip() for name in (header.split(",") if isinstance(header, str) else header)
+        ],
     )
     depth = None if depth is None else str(depth)
     selection, notes = Selection(where, ignore), Notes()

@@ -57,7 +57,7 @@ class Stations:
         notes: Notes,
     ) -> "Stations":
         """Read the file of ``--stations``."""
-        sheet = read_sheet(path, _lists_stations)
+        sheet = read_sheet(path, _lists_stations, hints=list(columns_of(conventions.named)))
         cells, source = sheet.cells, sheet.source
         named = named_roles(list(cells), conventions, source, optional=RESERVED)
         x, y = named["x"] + named["y"] if "x" in named else headers.find_place(list(cells), source)
@@ -65,7 +65,8 @@ class Stations:
         if not keys:
             raise InputError(
                 f"{source} has no column of sensors: its header reads "
-                f"{headers.listed(list(cells))}. Call the column of their names 'sensor'."
+                f"{headers.listed(list(cells))}. Call the column of their names 'sensor', or "
+                "give it as --sensor-column."
             )
         dates = [name for name in cells if holds_dates(cells[name])]  # Such as of installation.
         roles = {"x": [x], "y": [y], "unused": keys + dates}
@@ -170,14 +171,18 @@ def read_record(
     notes: Notes,
 ) -> Record:
     """Read one table of readings."""
-    sheet = read_sheet(path, _lists_readings, as_written=conventions.decimal == ",")
+    hints = [*filter(None, [value]), *columns_of(conventions.named)]
+    as_written = conventions.decimal == "," or bool(conventions.named)  # Names keep their zeros.
+    sheet = read_sheet(
+        path, _lists_readings, as_written=as_written, hints=hints, header=conventions.header
+    )
     sheet = selection.rows(sheet, notes)
     if sheet.cells.empty:
         return Record(pd.DataFrame(columns=["x", "y", "value"], dtype=float), sheet.source)
     known = stations.known if stations else set()
     optional = ("x", "y") if stations else ()
     named = named_roles(list(sheet.cells), conventions, sheet.source, optional)
-    wide = None if value in sheet.cells else lengthened(sheet, known, named)
+    wide = None if value in sheet.cells else lengthened(sheet, known, named, value)
     sheet, value = (sheet, value) if wide is None else (wide, "value")
     cells, source = sheet.cells, sheet.source
     roles = _roles(sheet, value, named, has_stations=stations is not None)
@@ -188,6 +193,7 @@ def read_record(
 
     roles["ignored"] = selection.unread(cells.columns.drop(list(columns_of(roles))))
     table = read_measures(sheet, roles, conventions, notes)
+    in_cells = table.attrs.pop("units", None)
     if "time" not in roles:
         refuse_unnamed_time(table, source)
     kept = table["value"].notna()
@@ -217,7 +223,9 @@ def read_record(
     if "time" in roles and len(table):
         series = table.filter(["sensor", "x", "y", *filter(headers.is_depth, table)])
         table["time"], stamps = read_time(cells[roles["time"]], source, conventions, notes, series)
-    units = headers.header_units(value) or sheet.units.get(value) or sheet.units.get(None)
+    units = (
+        in_cells or headers.header_units(value) or sheet.units.get(value) or sheet.units.get(None)
+    )
     table = with_one_depth_column(table, source)
     return Record(table, source, units, sheet.processing.get(value, ""), stamps)
 

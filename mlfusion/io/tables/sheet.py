@@ -21,7 +21,7 @@ FORMULA_START = r"\s*[=+\-@]|[\t\r]"
 
 _NO_TEXT = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n")
 _DASHES = ("-", "--", "---", "\u2013", "\u2014")
-_NO_NUMBER = (*_NO_TEXT, *_DASHES, ".", "?", "none", "n.a.", "missing", "nodata", "no data", "-nan")
+NO_NUMBER = (*_NO_TEXT, *_DASHES, ".", "?", "none", "n.a.", "missing", "nodata", "no data", "-nan")
 _FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 _DOUBTFUL_LOW = (-99, -99.9, -99.99, -6999, -7999, -32768)
 _DOUBTFUL_HIGH = (999, 999.9, 6999, 7999, 9999, 9999.9, 32767, 99999)
@@ -55,6 +55,8 @@ class Sheet:
         The name of the station that wrote the file.
     processing : dict
         What a logger did to a column over each period, such as ``Avg`` or ``Tot``.
+    above : sequence of str
+        The row above the header, which may hold the upper half of its names.
     """
 
     cells: pd.DataFrame
@@ -64,6 +66,7 @@ class Sheet:
     units: dict[str | None, str] = field(default_factory=dict)
     logger: str | None = None
     processing: dict[str, str] = field(default_factory=dict)
+    above: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,8 @@ class Conventions:
     time_column: Sequence[str] = ()
     x_column: str | None = None
     y_column: str | None = None
+    below_limit: str | None = None
+    header: Sequence[str] = ()
 
     @property
     def named(self) -> dict[str, list[str]]:
@@ -197,9 +202,18 @@ class NumberReader:
         What errors call the table.
     decimal : str, optional
         The decimal mark, for columns that could have either.
+    degrees : collection of str
+        The columns of longitude and latitude, which never reach a thousand.
     """
 
-    def __init__(self, cells: pd.DataFrame, source: str, decimal: str | None = None) -> None:
+    def __init__(
+        self,
+        cells: pd.DataFrame,
+        source: str,
+        decimal: str | None = None,
+        degrees: Collection[str] = (),
+    ) -> None:
+        self._degrees = degrees
         self.decimal_commas = False
         self._cells = cells
         self._decimal = decimal
@@ -257,11 +271,17 @@ class NumberReader:
             problem = "has another decimal mark than the rest of its column. Use one throughout"
             raise self._refusal(name, rarer, problem)
         mark = "." if point.all() else ","
-        if point.all() and comma.all() and self._decimal:
+        if point.all() and comma.all() and name in self._degrees:
+            mark = "," if text.str.contains(",", regex=False).any() else "."
+        elif point.all() and comma.all() and self._decimal:
             mark = self._decimal
         elif point.all() and comma.all() and (marked := text.str.contains("[.,]", na=False)).any():
             # Whole thousands beside decimal commas are as likely decimals from another source.
-            if len(self._marks) != 1 or not text.str.contains(",", regex=False).any():
+            # So are commas beside points, unless the column also has numbers such as 950.
+            is_settled = self._marks == {","} or (
+                self._marks == {"."} and text.str.fullmatch("-?[1-9][0-9][0-9]", na=False).any()
+            )
+            if not is_settled or not text.str.contains(",", regex=False).any():
                 problem = (
                     "is ambiguous: its mark could set off decimals or thousands. "
                     "Say which mark is the decimal one, with --decimal ',' or --decimal '.'"
@@ -302,7 +322,7 @@ def _plain_numbers(column: pd.Series) -> NDArray[np.float64] | None:
 def _tidied(column: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     text = as_text(pd.Series(distinct)).str.replace("\u2212", "-", regex=False)
-    text = text.mask(text.str.lower().isin(_NO_NUMBER))
+    text = text.mask(text.str.lower().isin(NO_NUMBER))
     spaced = text.str.fullmatch(_SPACED, na=False)
     if spaced.any():
         text = text.mask(spaced, text.str.replace(r"[^\d.,+-]", "", regex=True))

@@ -6,7 +6,8 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -17,19 +18,33 @@ from pyarrow import csv as arrow_csv
 
 from mlfusion.core.errors import InputError
 from mlfusion.io.tables import sheet
-from mlfusion.io.tables.headers import header_score, is_label
+from mlfusion.io.tables.formats.header_rows import heads, is_datum, rank
+from mlfusion.io.tables.headers import is_label
 from mlfusion.io.tables.sheet import Sheet, check_bytes, check_shape
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-_PREAMBLE_LINES = 200
+_PREAMBLE_LINES = 1000
+_LINES_BELOW = 6  # Enough to reach the data under rows of units and formats.
+_COMMENTS = ("#", "%", "!", "//")
 _GAPS = ("", "NA", "NaN", "nan")
 _PLAIN = re.compile(r"-?[0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]+)?")
 _MOST_DEFLATION = 1032  # No gzip file unpacks to more than this many times its size.
 _TOA5_LINES = 4  # The logger, the columns' names, their units, and their processing.
 
 
-def read_delimited(content: bytes, source: str, *, as_written: bool = True) -> Sheet:
-    """Give the cells of a text file, under its header and indexed by line number."""
+def read_delimited(
+    content: bytes,
+    source: str,
+    *,
+    as_written: bool = True,
+    hints: Sequence[str] = (),
+    given: Sequence[str] = (),
+) -> Sheet:
+    """Give the cells of a text file, under its header and indexed by line number.
+
+    `hints` are names that the header may have. `given` names the first columns of a file that has
+    no header.
+    """
     content, encoding = _as_utf8(_decompressed(content, source), source)
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -38,19 +53,23 @@ def read_delimited(content: bytes, source: str, *, as_written: bool = True) -> S
 
     lines = list(islice(io.BytesIO(content), _PREAMBLE_LINES))
     text = [line.decode() for line in lines]
+    upper: list[str] = []
     logged = _toa5_separator(text[0])
     if logged:
         header = _toa5_header(list(_reader(text[:_TOA5_LINES], logged)), source)
         skipped, separator, names = _TOA5_LINES, logged, header[1]
+    elif given:
+        skipped, separator, names = _first_row(text, given, source)
     else:
-        above, separator, names = _find_header(text)
+        above, separator, names = _find_header(text, hints, source)
         skipped = above + 1
+        upper = _cells(text[above - 1], separator) if above else []
     start = sum(map(len, lines[:skipped]))
     rows = _count(content, start, "\n") + (not content.endswith(b"\n"))
     check_shape(rows, len(names), source)
     # Only between commas, and without quotes, can no number have a decimal comma.
     is_plain = not as_written and separator == "," and content.find(b'"', start) < 0
-    numbers = _plain_columns(names, text[skipped:]) if is_plain else []
+    numbers = _plain_columns(names, text[skipped : skipped + 200]) if is_plain else []
     cells = _split_regular(content, start, separator, len(names), numbers)
     if cells is None and numbers:
         cells = _split_regular(content, start, separator, len(names), [])
@@ -61,10 +80,10 @@ def read_delimited(content: bytes, source: str, *, as_written: bool = True) -> S
     cells = cells.set_axis(names, axis="columns").rename_axis("line")
     if logged:
         return _toa5_sheet(cells, header, source)
-    form = (
-        f"{encoding} text separated by {_SEPARATORS[separator]}, with the header on line {skipped}"
-    )
-    return Sheet(cells, source, form)
+    form = f"{encoding} text separated by {_SEPARATORS[separator]}"
+    if given:
+        return Sheet(cells.loc[:, cells.columns != ""], source, f"{form}, without a header")
+    return Sheet(cells, source, f"{form}, with the header on line {skipped}", above=upper)
 
 
 def _count(content: bytes, start: int, mark: str) -> int:
@@ -135,24 +154,79 @@ def _reader(lines: Iterable[str], separator: str, *, strict: bool = False) -> An
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
+def _cells(line: str, separator: str) -> list[str]:
+    """Split one line, without the mark of a comment. A ``#`` that is a whole cell stays."""
+    bare = re.sub(r"^\s*(?:[#%!]+|//) *", "", line[:50_000])
+    return list(
+        next(_reader([line[:50_000] if bare.startswith(separator) else bare], separator), [])
+    )
+
+
+def _find_header(lines: list[str], hints: Sequence[str], source: str) -> tuple[int, str, list[str]]:
     """Give the number of lines above the header, the separator and the header's cells."""
-    best, header = (-1, False, False), (0, ",", [""])
-    for above, line in enumerate(lines):
-        below = next((other for other in lines[above + 1 :] if re.search(r"\w", other)), line)
+    filled = [number for number, line in enumerate(lines) if re.search(r"\w", line)]
+    is_comment = [line.lstrip().startswith(_COMMENTS) for line in lines]
+    split = cache(lambda number, separator: _cells(lines[number], separator))
+    best: tuple[int, ...] = ()
+    header = (0, ",", [lines[0].strip()])
+    for place, above in enumerate(filled):
+        following = filled[place + 1 :] or [above]
+        if is_comment[above]:  # Only the last comments can be the header.
+            following = following[:_LINES_BELOW]
+        below = [number for number in following if not is_comment[number]][:_LINES_BELOW]
         for separator in _SEPARATORS:
-            if separator not in line.strip():
+            if separator not in lines[above].strip():
                 continue
-            names, first = (next(_reader([text[:50_000]], separator)) for text in (line, below))
-            fits = len(names) == len(first)
+            names = split(above, separator)
+            rows = [split(number, separator) for number in below or following[:1]]
+            fitting = [row for row in rows if _fits(names, row, separator)]
+            fits = bool(fitting) and fitting[0] is rows[0]
             if separator == " " and not fits:
                 continue  # Prose.
-            score = header_score(names)
-            if fits and score >= 4 and not line.startswith("#"):
-                return above, separator, names
-            if (rank := (score, fits, not line.startswith("#"))) > best:
-                best, header = rank, (above, separator, names)
-    return header if best[0] >= 0 else (0, ",", [lines[0].strip()])
+            heads_data, score = rank(names, fitting, hints)
+            is_table = heads_data and (fits or len(fitting) > len(rows) / 2) and bool(below)
+            is_full = sum(map(bool, names)) > len(names) / 2
+            # A header of the right names wins even where its rows are faulty, to have them told of.
+            is_named = score >= 4 and not fitting and not is_comment[above]
+            is_likely = (is_table and score > 0) or (is_named and len(rows[0]) > len(names) / 2)
+            ranked = (is_likely, score, is_table, fits, is_full, not is_comment[above])
+            if ranked > best:
+                best, header = ranked, (above, separator, names)
+        if best and best[0] and best[1] >= 4 and best[-1]:
+            break
+        if best and best[0] and above > header[0] + 50:
+            break
+    names = header[2]
+    if best and not best[1] and names[0] and sum(map(is_datum, names)) >= len(names) / 2:
+        below = [split(number, header[1]) for number in filled if number > header[0]][:1]
+        if not any(heads(names, row) for row in below):
+            raise InputError(
+                f"{source} has no header: line {header[0] + 1} is a row of data. Add a line of "
+                "names, or name the columns of readings in order, as with --header "
+                "sensor,date,time,x,y,value. An empty name leaves its column out."
+            )
+    return header
+
+
+def _fits(names: list[str], row: list[str], separator: str) -> bool:
+    if separator == " " and any(cell.endswith((",", ";")) for cell in row):
+        return False
+    shorter, longer = sorted((names, row), key=len)
+    return len(shorter) > 1 and not "".join(longer[len(shorter) :]).strip()
+
+
+def _first_row(lines: list[str], given: Sequence[str], source: str) -> tuple[int, str, list[str]]:
+    """Give the number of lines above the data, the separator, and a name or none for each cell."""
+    for above, line in enumerate(lines):
+        for separator in ";\t|, ":
+            row = _cells(line, separator)
+            is_data = len(row) >= len(given) and sum(map(is_datum, row)) > 1
+            if is_data and not line.lstrip().startswith(_COMMENTS):
+                return above, separator, [*given, *[""] * (len(row) - len(given))]
+    raise InputError(
+        f"--header names {len(given)} columns, but {source} has no row of data with so many. "
+        "Give one name a column, or fewer."
+    )
 
 
 def _plain_columns(names: list[str], lines: list[str]) -> list[int]:
@@ -199,7 +273,8 @@ def _split_irregular(
     named = max((column + 1 for column, name in enumerate(names) if name.strip()), default=width)
     rows = {}
     for line, row in _records(body, separator, first_line, source):
-        if not "".join(row).strip() or (len(row) != width and row[0].startswith("#")):
+        is_rule = not "".join(row).strip(" \t-=_")
+        if is_rule or (len(row) != width and row[0].startswith(_COMMENTS)):
             continue
         # A short or long row has shifted its cells, and there is no telling which.
         if len(row) < named or "".join(row[width:]).strip():

@@ -19,7 +19,8 @@ import pyarrow as pa
 
 from mlfusion.core.errors import InputError
 from mlfusion.io.tables.formats.delimited import read_delimited
-from mlfusion.io.tables.headers import header_score, listed
+from mlfusion.io.tables.formats.header_rows import rank, with_whole_header
+from mlfusion.io.tables.headers import listed
 from mlfusion.io.tables.sheet import Sheet, as_text, check_bytes, check_shape
 
 _OTHER_FORMATS = {
@@ -63,12 +64,18 @@ def split_sheet(source: str) -> tuple[Path, str | None]:
 
 
 def read_sheet(
-    path: str | os.PathLike[str], suits: Callable[[Sequence[str]], bool], *, as_written: bool = True
+    path: str | os.PathLike[str],
+    suits: Callable[[Sequence[str]], bool],
+    *,
+    as_written: bool = True,
+    hints: Sequence[str] = (),
+    header: Sequence[str] = (),
 ) -> Sheet:
     """Read a table without interpreting it. The format is told from the content.
 
     `suits` tells from a header which of a workbook's sheets is meant. Unless `as_written`, columns
-    of plain numbers in a text file may come as floats, which is faster.
+    of plain numbers in a text file may come as floats, which is faster. `hints` are names that the
+    header may have, and `header` gives the names for a text file that has none.
     """
     source = os.fspath(path)
     file, name = split_sheet(source)
@@ -92,11 +99,12 @@ def read_sheet(
     if content.startswith(b"PAR1"):
         sheet = _read_parquet(content, source)
     elif content.startswith(b"PK\x03\x04"):
-        sheet = _read_workbook(content, source.removesuffix(f":{name}"), name, suits)
+        sheet = _read_workbook(content, source.removesuffix(f":{name}"), name, suits, hints)
     else:
-        sheet = read_delimited(content, source, as_written=as_written)
-    cells = sheet.cells if sheet.typed else _without_filler_rows(sheet.cells)
-    cells = _with_clean_header(cells, source)
+        sheet = read_delimited(content, source, as_written=as_written, hints=hints, given=header)
+    if not sheet.typed:
+        sheet = with_whole_header(replace(sheet, cells=_without_filler_rows(sheet.cells)))
+    cells = _with_clean_header(sheet.cells, source)
     if cells.empty:
         raise InputError(f"{source} has a header but no rows. Check that it was saved whole.")
     cells.attrs = {}
@@ -170,7 +178,11 @@ def _with_clean_header(cells: pd.DataFrame, source: str) -> pd.DataFrame:
 
 
 def _read_workbook(
-    content: bytes, source: str, name: str | None, suits: Callable[[Sequence[str]], bool]
+    content: bytes,
+    source: str,
+    name: str | None,
+    suits: Callable[[Sequence[str]], bool],
+    hints: Sequence[str],
 ) -> Sheet:
     """Read the sheet called `name`, else the only one with cells, else the one that `suits`."""
     import openpyxl
@@ -186,11 +198,11 @@ def _read_workbook(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # Of styles that it skips.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            tables = {sheet.title: _sheet_header(sheet) for sheet in book.worksheets}
+            tables = {sheet.title: _sheet_header(sheet, hints) for sheet in book.worksheets}
             name = _choose_sheet(
-                {k: header for k, (_, header) in tables.items()}, name, suits, source
+                {k: header for k, (_, header, _) in tables.items()}, name, suits, source
             )
-            above, header = tables[name]
+            above, header, upper = tables[name]
             rows = {}
             for number, row in islice(enumerate(_sheet_rows(book[name]), 1), above + 1, None):
                 if any(row):
@@ -209,7 +221,9 @@ def _read_workbook(
         columns=header,
         dtype="string[pyarrow]",
     )
-    return Sheet(cells, source, f"Excel sheet {name!r}, with the header in row {above + 1}")
+    return Sheet(
+        cells, source, f"Excel sheet {name!r}, with the header in row {above + 1}", above=upper
+    )
 
 
 def _choose_sheet(
@@ -233,13 +247,21 @@ def _choose_sheet(
     )
 
 
-def _sheet_header(sheet: Any) -> tuple[int, list[str]]:
-    """Give the number of rows above the header, and its cells."""
+def _sheet_header(sheet: Any, hints: Sequence[str]) -> tuple[int, list[str], list[str]]:
+    """Give the number of rows above the header, its cells, and those of the row above."""
     rows = list(islice(_sheet_rows(sheet), _PREAMBLE_ROWS)) or [[]]
     widest = max(sum(map(bool, row)) for row in rows)
-    ranks = [(header_score(row), sum(map(bool, row)) > widest / 2) for row in rows]
+    ranks = [
+        (
+            *rank(row, [*filter(None, rows[number + 1 : number + 9])], hints),
+            sum(map(bool, row)) > widest / 2,
+        )
+        for number, row in enumerate(rows)
+    ]
+    # Any note may have a number under it, so a row that names no role cannot win by that.
+    ranks = [(heads and score > 0, score, is_full) for heads, score, is_full in ranks]
     above = ranks.index(max(ranks))
-    return above, rows[above]
+    return above, rows[above], rows[above - 1] if above else []
 
 
 def _sheet_rows(sheet: Any) -> Iterator[list[str]]:
