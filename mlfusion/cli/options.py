@@ -52,7 +52,8 @@ class Inputs:
             "--grid",
             "FILE",
             "NetCDF, GeoTIFF or Zarr of covariates, or a pattern in quotes for a series of files; "
-            "FILE:VARIABLE takes one variable. Repeatable.",
+            "FILE:VARIABLE takes one variable, and options follow commas, as in "
+            "FILE:sm,depth=0.05,crs=EPSG:3035. Repeatable.",
         ),
     ] = None
     crs: Crs = None

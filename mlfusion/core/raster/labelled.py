@@ -1,6 +1,6 @@
 """Bring rasters to one form: ``([time,] y, x)``, ascending axes, physical values, a CRS."""
 
-import warnings
+import re
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,32 +9,38 @@ from numpy.typing import NDArray
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.errors import InputError
 from mlfusion.core.raster.dates import time_axis, with_time_of
+from mlfusion.core.raster.values import RANGE_KEYS, unpack
 
 Raster = TypeVar("Raster", xr.DataArray, xr.Dataset)
 
 # Names, standard names and units that mark an axis, in lower case.
 _DEGREES = {
-    "x": {"lon", "long", "longitude", "degrees_east", "degree_east", "degrees_e"},
-    "y": {"lat", "latitude", "degrees_north", "degree_north", "degrees_n"},
+    axis: names
+    | {f"degree{s}{gap}{end}" for s in ("", "s") for gap in ("", "_", " ") for end in (way, way[0])}
+    for axis, way, names in (
+        ("x", "east", {"lon", "long", "longitude"}),
+        ("y", "north", {"lat", "latitude"}),
+    )
 }
 _AXES = {
-    "x": _DEGREES["x"] | {"x", "easting", "projection_x_coordinate", "grid_longitude"},
-    "y": _DEGREES["y"] | {"y", "northing", "projection_y_coordinate", "grid_latitude"},
+    axis: _DEGREES[axis]
+    | names
+    | {axis, f"geo{axis}", f"projection_{axis}_coordinate", f"projection_{axis}_angular_coordinate"}
+    for axis, names in (("x", {"easting", "grid_longitude"}), ("y", {"northing", "grid_latitude"}))
 }
-_KILOMETRES = {"km", "kilometre", "kilometres", "kilometer", "kilometers"}
-_SPENT = {
-    *("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"),
-    *("valid_range", "valid_min", "valid_max", "actual_range"),
+_METRES = {
+    r"m|met(er|re)s?": 1.0,
+    r"km|kilomet(er|re)s?": 1000.0,
+    r"ft|f(oo|ee)t|international_f(oo|ee)t": 0.3048,
+    r"us[ _]survey[ _]f(oo|ee)t": 1200 / 3937,
 }
-_FLAGS = {"flag_values", "flag_meanings"}
-_NO_UNITS = {
-    *("", "1", "-", "none", "n/a", "na", "unitless", "dimensionless"),
-    *("class", "classes", "class number", "category", "flag"),
-}
-# NetCDF's default fill and the float32 extremes are often written without being declared.
-_HUGE = 9e36
+_RADIANS = {r"rad(ians?)?": 1.0, r"microrad(ians?)?|urad": 1e-6}
+# Attributes that spell out a CRS, on the variable or the file; and those of a grid mapping.
+_CRS_KEYS = ("crs", "_CRS", "proj:wkt2", "proj:code", "proj:epsg", "esri_pe_string", "proj4")
+_MAPPING_KEYS = (*_CRS_KEYS, "epsg_code", "EPSG_code", "proj4_params", "proj4text", "proj4string")
+_GIVE_CRS = "Give it, as in FILE,crs=EPSG:32632, or set it on an array with .rio.write_crs()."
 
 
 def normalise_raster(data: xr.DataArray, source: str) -> xr.DataArray:
@@ -69,13 +75,16 @@ def normalise_raster(data: xr.DataArray, source: str) -> xr.DataArray:
         if dim not in dims.values() and size > 1:
             raise InputError(
                 f"{source} has {size} layers along {dim!r}, which is not an axis of space or of "
-                f"dates. Keep one, for example with xarray's .isel({dim}=0)."
+                f"dates. Keep one, as in FILE,{dim}={layer_labels(data[dim])[0]} or with xarray's "
+                f".isel({dim}=0). The choices are {', '.join(layer_labels(data[dim]))}."
             )
 
     values, attrs = unpack(data.transpose(..., *dims.values()), source)
     values = values.reshape([data.sizes[dim] for dim in dims.values()])
-    attrs = {k: v for k, v in attrs.items() if k not in ("crs", "grid_mapping", "coordinates")}
+    attrs = {k: v for k, v in attrs.items() if k not in (*_CRS_KEYS, "grid_mapping", "coordinates")}
     result = xr.DataArray(values, coords, list(dims), name=data.name, attrs=attrs)
+    if data.encoding.get("fill") == "none":  # So that no code is guessed the next time either.
+        result.encoding["fill"] = "none"
     for dim in dims:
         if not result.indexes[dim].is_unique:
             repeated = result.indexes[dim][result.indexes[dim].duplicated()][0]
@@ -103,6 +112,15 @@ def sorted_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataA
     return rows.sortby("y"), columns.sortby("x"), crs
 
 
+def layer_labels(coord: xr.DataArray) -> list[str]:
+    """Spell the first values along a dimension, as an option would choose them."""
+    values = coord.to_numpy().ravel()
+    labels = (
+        [f"{v:.7g}" for v in values] if values.dtype.kind == "f" else values.astype(str).tolist()
+    )
+    return labels if len(labels) <= 40 else [*labels[:39], f"... {labels[-1]}"]
+
+
 def raster_variables(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
     """The numeric gridded variables of a dataset, each carrying its CRS and time bounds."""
     variables = {}
@@ -113,9 +131,14 @@ def raster_variables(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
         for mapping in _mapping_names(data):
             if mapping in dataset.variables:
                 data = data.assign_coords({mapping: ((), 0, dataset[mapping].attrs)})
-        if "crs" in dataset.attrs and "crs" not in data.attrs:
-            data = data.assign_attrs(crs=dataset.attrs["crs"])
+        if not data.attrs.keys() & _CRS_KEYS:
+            data = data.assign_attrs({k: dataset.attrs[k] for k in _CRS_KEYS if k in dataset.attrs})
         variables[str(name)] = with_time_of(data, dataset)
+    if len(variables) == 1:  # A range on the file can mean no other variable.
+        ((name, data),) = variables.items()
+        if not data.attrs.keys() & RANGE_KEYS:
+            limits = {key: dataset.attrs[key] for key in RANGE_KEYS if key in dataset.attrs}
+            variables[name] = data.assign_attrs(limits)
     return variables
 
 
@@ -123,17 +146,41 @@ def raster_crs(data: xr.DataArray | xr.Dataset) -> CRS | None:
     """The CRS from a raster's grid mapping, ``crs`` attribute or lon/lat axes, else None."""
     if isinstance(data, xr.Dataset):
         data = next(iter(raster_variables(data).values()), xr.DataArray())
+    x = _find_axis(data, "x")
     for name in _mapping_names(data):
         attrs = data.coords[name].attrs if name in data.coords else {}
         for key in ("crs_wkt", "spatial_ref"):
             if attrs.get(key):
                 return CRS.from_user_input(attrs[key])
         if "grid_mapping_name" in attrs:
-            return CRS.from_cf(attrs)
-    if data.attrs.get("crs"):
-        return CRS.from_user_input(data.attrs["crs"])
-    x = _find_axis(data, "x")
+            return CRS.from_cf(_in_metres(attrs, x))
+        if crs := _spelled_crs(attrs, _MAPPING_KEYS):
+            return crs
+    if crs := _spelled_crs(data.attrs, _CRS_KEYS):
+        return crs
     return CRS.from_epsg(4326) if x is not None and _marks(x) & _DEGREES["x"] else None
+
+
+def _spelled_crs(attrs: dict[Any, Any], keys: tuple[str, ...]) -> CRS | None:
+    given = next((attrs[key] for key in keys if attrs.get(key)), None)
+    if isinstance(given, dict):  # GDAL's Zarr gives one or more of these.
+        given = next((given[key] for key in ("wkt", "projjson", "url") if key in given), given)
+    return None if given is None else CRS.from_user_input(given)
+
+
+def _in_metres(mapping: dict[Any, Any], x: xr.DataArray | None) -> dict[Any, Any]:
+    """Convert a grid mapping's lengths: CF has the false origin in the units of the axes."""
+    mapping = dict(mapping)
+    unit = (None if x is None else _unit(x, _METRES)) or 1
+    origin = {
+        k: float(mapping[k]) * unit for k in ("false_easting", "false_northing") if k in mapping
+    }
+    if all(abs(length) < 7e7 for length in origin.values()):  # Else it was in metres after all.
+        mapping |= origin
+    for key in ("earth_radius", "semi_major_axis", "semi_minor_axis"):
+        if 6300 < float(mapping.get(key, 0)) < 6400:
+            mapping[key] = float(mapping[key]) * 1000
+    return mapping
 
 
 def with_crs(dataset: Raster, crs: CRS | str) -> Raster:
@@ -161,8 +208,11 @@ def with_crs(dataset: Raster, crs: CRS | str) -> Raster:
 
 def _mapping_names(data: xr.DataArray) -> list[str]:
     declared = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
-    # CF's extended form is "name: x y".
-    return [*([str(declared).split(":")[0]] if declared else []), "spatial_ref", "crs"]
+    # CF's extended form is "name: x y other: lat lon", and the one that names the axes counts.
+    parts = re.split(r"(\S+):", str(declared or ""))
+    axes, x = dict(zip(parts[1::2], parts[2::2], strict=True)), _find_axis(data, "x")
+    names = sorted(axes, key=lambda name: x is None or x.name not in axes[name].split())
+    return [*(names[:1] or parts[0].split()), "spatial_ref", "crs"]
 
 
 def _checked_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataArray]:
@@ -178,21 +228,30 @@ def _checked_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.Dat
 def _checked_crs(data: xr.DataArray, source: str) -> CRS | None:
     try:
         crs = raster_crs(data)
-    except (CRSError, KeyError) as error:
+    except (CRSError, KeyError, ValueError) as error:
         raise InputError(
-            f"The CRS of {source} cannot be understood ({error}). Set it with .rio.write_crs()."
+            f"The CRS of {source} cannot be understood ({error}). {_GIVE_CRS}"
         ) from error
     if crs is None and "grid_mapping" in data.attrs:
         raise InputError(
             f"{source} keeps its CRS in {data.attrs['grid_mapping']!r}, which is missing or "
-            "empty. Open the file with read_grid, or set the CRS with .rio.write_crs()."
+            f"empty, or was left behind by not opening the file with read_grid. {_GIVE_CRS}"
         )
     return crs
 
 
 def _marks(coord: xr.DataArray) -> set[str]:
-    marks = (coord.name, *(coord.attrs.get(key) for key in ("standard_name", "units", "axis")))
-    return {str(mark).lower() for mark in marks}
+    keys = ("standard_name", "long_name", "units", "axis", "_CoordinateAxisType")
+    return {str(mark).strip().lower() for mark in (coord.name, *map(coord.attrs.get, keys))}
+
+
+def _unit(axis: xr.DataArray, sizes: dict[str, float]) -> float | None:
+    """Return the size of an axis's unit, such as ``km`` or ``100 m``, if it is among `sizes`."""
+    for name, size in sizes.items():
+        units = str(axis.attrs.get("units", "")).strip().lower()
+        if match := re.fullmatch(rf"(\d+\.?\d*)?[ *]*(?:{name})", units):
+            return float(match[1] or 1) * size
+    return None
 
 
 def _find_axis(data: xr.DataArray, axis: str) -> xr.DataArray | None:
@@ -204,9 +263,22 @@ def _positions(axis: xr.DataArray, crs: CRS | None, source: str) -> NDArray[np.f
     if axis.dtype.kind not in "iuf" or not np.isfinite(axis.to_numpy()).all():
         raise InputError(f"The axis {axis.name!r} of {source} is not all numbers. Repair it.")
     positions = axis.to_numpy().astype(float)
-    if crs is not None and crs.is_projected and _marks(axis) & _KILOMETRES:
-        return positions * 1000 / crs.axis_info[0].unit_conversion_factor
-    return positions
+    length, angle = _unit(axis, _METRES), _unit(axis, _RADIANS)
+    if crs is not None and crs.is_geographic:
+        return np.degrees(positions * angle) if angle else positions
+    if angle:
+        # A geostationary satellite's scan angles become metres at its height.
+        length = angle * (crs.to_cf() if crs else {}).get("perspective_point_height", 0)
+        if not length:
+            raise InputError(
+                f"The axis {axis.name!r} of {source} is in radians, but the CRS is neither "
+                f"geostationary nor geographic. {_GIVE_CRS}"
+            )
+    unit = 1 if crs is None else crs.axis_info[0].unit_conversion_factor
+    # Writers mix up the two feet, and label a CRS's feet as metres.
+    if length is None or abs(length / unit - 1) < 1e-5 or (length == 1 and unit < 1):
+        return positions
+    return positions * length / unit
 
 
 def _join_longitudes(data: xr.DataArray, y: NDArray[np.float64], source: str) -> xr.DataArray:
@@ -215,7 +287,8 @@ def _join_longitudes(data: xr.DataArray, y: NDArray[np.float64], source: str) ->
     if np.abs(y).max() > 90.001 or np.abs(x).max() > 540:
         raise InputError(
             f"{source} is declared in degrees, but x reaches {np.abs(x).max():g} and y "
-            f"{np.abs(y).max():g}. Its axes are swapped or its CRS is wrong: correct the file."
+            f"{np.abs(y).max():g}. Its axes are swapped or its CRS is wrong: correct the file, or "
+            "give the right one, as in FILE,crs=EPSG:32632."
         )
     turns = -np.floor((x + 180) / 360)
     # Global rasters may repeat their first meridian as their last.
@@ -226,115 +299,3 @@ def _join_longitudes(data: xr.DataArray, y: NDArray[np.float64], source: str) ->
         turns[first[: widest + 1]] += 1
     data = data.assign_coords(x=x + 360 * turns)
     return data if first.size == x.size else data.isel(x=first)
-
-
-def unpack(data: xr.DataArray, source: str) -> tuple[NDArray[np.float32], dict[str, Any]]:
-    """Scale a raster exactly once, and mask its fill values, flag codes and invalid values.
-
-    Parameters
-    ----------
-    data : xarray.DataArray
-        As stored, or as xarray or rioxarray decoded it.
-    source : str
-        What to call the raster in messages.
-
-    Returns
-    -------
-    values : ndarray of float32
-        A new array of the same shape, in physical units.
-    attrs : dict
-        The attributes that still apply. ``flag_values`` remains only if it lists classes.
-    """
-    attrs, values = data.attrs, data.to_numpy()
-    packing = {**attrs, **data.encoding}
-    scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
-    scaled = (scale, offset) != (1, 0)
-    decoded = scaled and _is_decoded(data)
-    stored = np.dtype(data.encoding.get("dtype", np.int32 if decoded else values.dtype))
-    unsigned = str(packing.get("_Unsigned")).lower() == "true" and stored.kind == "i"
-
-    def as_stored(numbers: Any) -> NDArray[Any]:
-        numbers = np.atleast_1d(numbers)
-        return (
-            numbers.view(f"u{stored.itemsize}") if unsigned and numbers.dtype == stored else numbers
-        )
-
-    # Codes and limits are compared in stored units, where they are exact.
-    packed = as_stored(values)
-    if decoded:
-        packed = (values.astype(float) - offset) / scale
-        packed = np.rint(packed) if stored.kind in "iu" else packed
-    else:
-        values = packed * np.float64(scale) + offset if scaled else packed
-
-    missing = ~(np.abs(values) < _HUGE)
-    for key in ("_FillValue", "missing_value"):
-        missing |= _among(packed, as_stored(attrs.get(key, [])))
-
-    limits = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    if len(limits) == 2 and any(limit is not None for limit in limits):
-        given = as_stored([limit for limit in limits if limit is not None])
-        low = -np.inf if limits[0] is None else float(given[0])
-        high = np.inf if limits[1] is None else float(given[-1])
-        valid = (packed >= low) & (packed <= high)
-        dtype = np.dtype(f"u{stored.itemsize}") if unsigned else stored
-        if scaled and _is_physical(given, dtype, scale, offset, valid[~missing]):
-            slack = abs(scale) / 2 if stored.kind in "iu" else 0
-            valid = (values >= low - slack) & (values <= high + slack)
-        if not missing.all() and not valid[~missing].any():
-            message = f"Every value of {source} is outside its valid range, {low:g} to {high:g}."
-            warnings.warn(message, DataWarning, stacklevel=2)
-        missing |= ~valid
-
-    flags = as_stored(attrs.get("flag_values", []))
-    classes = bool(flags.size) and not scaled and _are_classes(flags, packed[~missing], attrs)
-    if not classes and not missing.all():
-        missing |= _among(packed, flags)
-        if missing.all():
-            message = f"{source} holds only flag codes, which are taken as missing."
-            warnings.warn(message, DataWarning, stacklevel=2)
-    dropped = _SPENT if classes else _SPENT | _FLAGS
-    kept = {key: value for key, value in attrs.items() if key not in dropped}
-    return np.where(missing, np.float32("nan"), values).astype(np.float32, copy=False), kept
-
-
-def _among(values: NDArray[Any], codes: NDArray[Any]) -> NDArray[np.bool_]:
-    if codes.dtype.kind not in "iuf":
-        return np.zeros(values.shape, dtype=bool)
-    return np.isin(values, codes.astype(values.dtype) if values.dtype.kind == "f" else codes)
-
-
-def _is_decoded(data: xr.DataArray) -> bool:
-    """Whether the scale was applied already, even if its attribute was left behind."""
-    if "scale_factor" in data.encoding or "add_offset" in data.encoding:
-        return True
-    if data.dtype.kind != "f" or np.dtype(data.encoding.get("dtype", int)).kind == "f":
-        return False
-    return bool((data.to_numpy() % 1 > 0).any())
-
-
-def _is_physical(
-    limits: NDArray[Any], stored: np.dtype, scale: float, offset: float, kept: NDArray[np.bool_]
-) -> bool:
-    """Whether valid limits are in physical units; `kept` is what passes if they are not.
-
-    CF gives packed limits the stored type. Files that ignore this betray themselves by
-    whole-numbered limits that fit the stored values and, taken as physical, cannot be stored.
-    """
-    if limits.dtype == stored or (limits.dtype.kind in "iu" and limits.itemsize <= 2):
-        return False
-    if stored.kind not in "iu":
-        return limits.dtype.kind == "f"
-    repacked, room = (limits.astype(float) - offset) / scale, np.iinfo(stored)
-    storable = ((repacked >= room.min - 1) & (repacked <= room.max + 1)).all()
-    return bool(storable or (limits % 1).any() or 2 * kept.sum() < kept.size)
-
-
-def _are_classes(flags: NDArray[Any], values: NDArray[Any], attrs: dict[Any, Any]) -> bool:
-    """Whether `flags` name what the raster holds, rather than gaps in a measurement."""
-    if str(attrs.get("units", "")).lower() not in _NO_UNITS:
-        return False
-    if flags.dtype.kind not in "iuf":
-        return True
-    present = np.unique(values)
-    return bool(2 * np.isin(present, flags).sum() >= present.size)

@@ -20,7 +20,8 @@ from mlfusion.core.data.crs import Projection, far_outside, parse_crs, reproject
 from mlfusion.core.data.frame import coordinates
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Grid
-from mlfusion.core.raster.labelled import normalise_raster, sorted_axes, unpack
+from mlfusion.core.raster.labelled import normalise_raster, sorted_axes
+from mlfusion.core.raster.values import may_be_classes, unpack
 from mlfusion.core.runtime.progress import track
 from mlfusion.io.polygons import Polygon, read_polygons
 from mlfusion.io.rasters.formats import Layers, gridded, is_pattern, open_layers, split_source
@@ -104,7 +105,7 @@ def large_file_cells(like: str | os.PathLike[str], most: int) -> Cells | None:
 
 
 def _may_be_classes(data: xr.DataArray) -> bool:
-    return "flag_values" in data.attrs and data.name != "supported"
+    return may_be_classes(data) and data.name != "supported"
 
 
 def _checked_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.DataArray, CRS | None]:

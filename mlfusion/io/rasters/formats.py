@@ -17,7 +17,9 @@ from xarray.core import indexing
 
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.labelled import raster_variables
+from mlfusion.io.rasters.classic import declared_length
 from mlfusion.io.rasters.options import split_options
+from mlfusion.io.rasters.tags import band_attributes
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 GRID_SUFFIXES = (*NETCDF_SUFFIXES, ".tif", ".tiff", ".zarr")
@@ -90,7 +92,7 @@ def _check_complete(file: Path, dataset: Any) -> None:
     """Refuse a classic NetCDF file that was cut short, whose lost values would read as zeros."""
     if not dataset.data_model.startswith("NETCDF3"):
         return
-    needed = sum(v.size * v.dtype.itemsize for v in dataset.variables.values())
+    needed = declared_length(file)
     if file.stat().st_size < needed:
         raise OSError(f"it has {file.stat().st_size:,} bytes, but its values need {needed:,}")
 
@@ -142,7 +144,7 @@ def _bands(raster: Any, unnamed: str) -> Iterator[xr.DataArray]:
     for band, (colour, name, units, scale, offset) in enumerate(zip(*described, strict=True), 1):
         if colour.name == "alpha":
             continue
-        attrs = shared | _band_attributes(raster.tags(band)) | ({"units": units} if units else {})
+        attrs = shared | band_attributes(raster, band) | ({"units": units} if units else {})
         if (scale, offset) != (1, 0):
             attrs |= {"scale_factor": scale, "add_offset": offset}
         coords: dict[str, Any] = {"y": y, "x": x}
@@ -150,6 +152,7 @@ def _bands(raster: Any, unnamed: str) -> Iterator[xr.DataArray]:
             name, coords["time"] = dated[1], pd.Timestamp(dated[2])
         values = _Band(raster, band)
         encoding = {"dtype": values.stored, "chunks": raster.block_shapes[band - 1]}
+        encoding["palette"] = colour.name == "palette"
         variable = xr.Variable(("y", "x"), indexing.LazilyIndexedArray(values), attrs)
         data = xr.DataArray(variable, coords, name=name or unnamed)
         data.encoding = encoding
@@ -172,16 +175,6 @@ class _Band(xr.backends.BackendArray):
         window = tuple(part.indices(size)[:2] for part, size in zip(key, self.shape, strict=True))
         stored = self.raster.read(self.band, window=window, masked=True)
         return stored.astype(self.dtype).filled(np.nan)[:: key[0].step, :: key[1].step]
-
-
-def _band_attributes(tags: dict[str, str]) -> dict[str, Any]:
-    """The CF attributes among a band's tags, where numbers are kept as text."""
-    words = ("units", "long_name", "standard_name", "flag_meanings")
-    attrs: dict[str, Any] = {key: tags[key] for key in words if key in tags}
-    for key in tags.keys() & {"valid_range", "valid_min", "valid_max", "flag_values"}:
-        numbers = np.array(re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", tags[key]), dtype=float)
-        attrs[key] = numbers.item() if numbers.size == 1 else numbers
-    return attrs
 
 
 def split_source(source: str | os.PathLike[str]) -> tuple[Path, str | None]:

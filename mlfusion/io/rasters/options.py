@@ -15,6 +15,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from mlfusion.core.errors import InputError
+from mlfusion.core.raster.labelled import layer_labels
 
 # A comma starts an option unless it is within brackets, as those of a CRS in WKT are.
 _OPTION = re.compile(r",([A-Za-z_][\w-]*)(?:=|(?=,|$))")
@@ -31,12 +32,19 @@ class GridOptions:
         The CRS of the axes, in place of any that the file states.
     classes : bool or None
         Whether the values are class codes.
+    fill : str or None
+        A stored number that means missing, or a run ``LOW..HIGH``; ``none`` keeps every number
+        that the file does not declare as its fill value.
+    scale : str or None
+        What the stored numbers are multiplied by, in place of the file's scale.
     select : tuple of (str, str)
         Dimensions, each with the coordinate of the one layer to keep.
     """
 
     crs: str | None = None
     classes: bool | None = None
+    fill: str | None = None
+    scale: str | None = None
     select: tuple[tuple[str, str], ...] = ()
 
     def updated(self, given: Mapping[str, Any]) -> Self:
@@ -110,7 +118,7 @@ def _end_of_file(text: str) -> int:
 def with_options(
     layers: list[tuple[str, xr.DataArray]], options: GridOptions, source: object
 ) -> list[tuple[str, xr.DataArray]]:
-    """Choose the depth, level or member, and declare the CRS and classes, reading no values."""
+    """Choose the depth, level or member, and declare what the file does not, reading no values."""
     for key, value in options.select:
         having = [(name, data) for name, data in layers if key in data.dims or key in data.coords]
         if layers and not having:
@@ -138,10 +146,9 @@ def _selected(data: xr.DataArray, key: str, value: str, source: object) -> xr.Da
         elif labels.dtype.kind == "M":
             matches = labels == np.datetime64(value)
     if coord.ndim > 1 or matches.sum() != 1:
-        shown = [f"{v:g}" if labels.dtype.kind == "f" else str(v) for v in labels.ravel()[:40]]
         raise InputError(
-            f"{source} has no single layer at {key}={value}. Choose from {', '.join(shown)}"
-            f"{' and so on' if labels.size > len(shown) else ''}."
+            f"{source} has no single layer at {key}={value}. Choose from "
+            f"{', '.join(layer_labels(coord))}."
         )
     return data.isel({coord.dims[0]: int(matches.argmax())}) if coord.ndim else data
 
@@ -160,4 +167,25 @@ def _declared(data: xr.DataArray, options: GridOptions) -> xr.DataArray:
         data.attrs["grid_mapping"] = "spatial_ref"
     if options.classes is not None:
         data.encoding["classes"] = options.classes
+    if options.fill is not None:
+        is_none = options.fill.lower() == "none"
+        data.encoding["fill"] = "none" if is_none else _fill_run(options.fill)
+    if options.scale is not None:
+        data.encoding["scale"] = _scale(options.scale)
     return data
+
+
+def _fill_run(text: str) -> tuple[float, float]:
+    with suppress(ValueError):
+        ends = [float(end) for end in text.split("..", 1)]
+        return min(ends), max(ends)
+    raise InputError(
+        f"The grid option fill is {text!r}. Give a number, a run such as 249..255, or none."
+    )
+
+
+def _scale(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < abs(scale := float(text)) < np.inf:
+            return scale
+    raise InputError(f"The grid option scale is {text!r}. Give a number such as 0.0001.")

@@ -6,7 +6,6 @@ import re
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -24,6 +23,12 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.raster.grid import Cut, Grid, Located, cell_edges
 from mlfusion.core.raster.labelled import normalise_raster, raster_crs, sorted_axes
+from mlfusion.core.raster.values import (
+    EmptyRasterWarning,
+    as_numbers,
+    decide_classes,
+    may_be_classes,
+)
 from mlfusion.core.runtime.progress import track
 from mlfusion.io.rasters.formats import (
     Layers,
@@ -156,9 +161,10 @@ def read_grid(
     extent : (west, south, east, north), optional
         Read only the cells that this box touches. It is in the raster's own CRS.
     **options
-        ``crs`` gives the raster's CRS, ``classes`` says whether its values are class codes, and
-        a dimension's name chooses one layer, as in ``depth=0.05``. Options may also follow the
-        path: ``"soil.nc:sm,depth=0.05,crs=EPSG:3035"``.
+        ``crs`` gives the raster's CRS, ``classes`` says whether its values are class codes,
+        ``fill`` and ``scale`` correct its packing, and a dimension's name chooses one layer, as
+        in ``depth=0.05``. Options may also follow the path:
+        ``"soil.nc:sm,depth=0.05,crs=EPSG:3035"``.
 
     Returns
     -------
@@ -252,14 +258,15 @@ def covering(grid: Grid, window: Window) -> Grid:
 
 
 def _read_again(grid: Grid, source: str, window: Window) -> Grid:
+    file, options = split_options(source)
     try:
-        (wider,) = _layers(source, window).values()
+        (wider,) = _layers(f"{file}{replace(options, classes=grid.categorical)}", window).values()
     except InputError as error:
         raise InputError(
             f"Grid {grid.name!r} was read only around the sensors, and these places need more "
             f"of it. {error}"
         ) from error
-    return replace(wider, name=grid.name, categorical=grid.categorical)
+    return replace(wider, name=grid.name)
 
 
 def _layers(source: object, window: Window | None, name: str = "grid") -> dict[str, Grid]:
@@ -323,6 +330,7 @@ def read_variables(
     pieces: dict[str, list[tuple[Path, xr.DataArray]]] = {}
     cuts: dict[str, Cut | None] = {}
     offered: dict[str, None] = {}
+    steps_read = _Steps(path, len(files))
     spent = 0
     steps = track(files, "Reading grids", len(files)) if len(files) > 1 else files
     for done, file in enumerate(steps):
@@ -346,18 +354,15 @@ def read_variables(
             # The files to come are taken to be like this one, so that a refusal is prompt.
             _check_size(path, layers, spent + _size(layers) * (len(files) - done), window)
             spent += _size(layers)
-            # A step with nothing but flag codes is usual in a series.
-            quiet = warnings.catch_warnings(action="ignore", category=DataWarning)
-            with quiet if len(files) > 1 else nullcontext():
-                for name, data in layers:
-                    piece = normalise_raster(data, f"{file}:{name}")
-                    pieces.setdefault(name, []).append((file, piece))
+            for name, data in layers:
+                pieces.setdefault(name, []).append((file, steps_read.normalised(name, data, file)))
     if not pieces:
         wanted = "but quality layers" if variable is None else repr(variable)
         raise InputError(
             f"{path} has no gridded variable {wanted}. Choose from {', '.join(offered)}."
         )
     joined = {name: join_steps(name, parts) for name, parts in pieces.items()}
+    joined = {name: steps_read.decided(name, data) for name, data in joined.items()}
     for name, data in joined.items():
         if "spatial_ref" not in data.coords:
             _warn(
@@ -367,6 +372,48 @@ def read_variables(
         if len(files) > 1 and window is None and data.isnull().all():
             _warn(f"{path}:{name} holds only fill values, flag codes and invalid values.")
     return {name: Variable(data, cuts[name]) for name, data in joined.items()}
+
+
+class _Steps:
+    """Normalises the steps of a source, leaving to the end what only all of them can tell."""
+
+    def __init__(self, path: Path, n_files: int) -> None:
+        self.path, self.n_files = path, n_files
+        self.flags: dict[str, Any] = {}  # of the variables that may hold classes
+        self.declared: set[str] = set()
+        self.said: set[str] = set()
+
+    def normalised(self, name: str, data: xr.DataArray, file: Path) -> xr.DataArray:
+        """Normalise one step with its flags left in, and give each warning once for the series."""
+        if data.encoding.get("classes"):
+            self.declared.add(name)
+        if data.encoding.get("classes", may_be_classes(data)):
+            data.encoding["classes"] = True
+            flags, earlier = as_numbers(data.attrs.get("flag_values", [])), self.flags.get(name)
+            self.flags[name] = (
+                flags
+                if earlier is None or np.isin(earlier, flags).all()
+                else np.union1d(earlier, flags)
+            )
+        if self.n_files == 1:
+            return normalise_raster(data, f"{file}:{name}")
+        with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+            piece = normalise_raster(data, f"{file}:{name}")
+        for warning in caught:
+            message = str(warning.message).replace(str(file), str(self.path))
+            # A step with nothing but flag codes is usual in a series.
+            if warning.category is not EmptyRasterWarning and message not in self.said:
+                self.said.add(message)
+                warnings.warn(message, warning.category, stacklevel=4)
+        return piece
+
+    def decided(self, name: str, series: xr.DataArray) -> xr.DataArray:
+        """Keep the flags of the joined steps as classes, or mask them as gaps."""
+        if name not in self.flags:
+            return series
+        return decide_classes(
+            series, self.flags[name], name in self.declared, f"{self.path}:{name}"
+        )
 
 
 def without_quality(layers: Layers, or_all: bool = True) -> Layers:
