@@ -86,7 +86,7 @@ def unpack(data: xr.DataArray, source: str) -> tuple[NDArray[np.float32], dict[s
     scale, offset = meant
     scaled = meant != (1, 0)
 
-    missing = ~(np.abs(values) < _HUGE)
+    missing = ~(np.abs(packed) < _HUGE)
     fills = [as_stored(value) for key, value in attrs.items() if FILL_KEY.fullmatch(str(key))]
     # xarray has masked those in the encoding, unless their type kept them from matching.
     applied = [as_stored(data.encoding.get(key, [])) for key in ("_FillValue", "missing_value")]
@@ -281,19 +281,22 @@ def _undeclared(
             default = room.min + 1  # NetCDF's, which a fitted scale may give to dry cells
             if room.min and not has_fill and abs(default * scale + offset) > abs(scale):
                 sure.append(default)
-    if not packed.size or (packed.min() > -99 and packed.max() < 120):
+    low, high = (float(packed.min()), float(packed.max())) if packed.size else (0, 0)
+    codes = np.array(sure + doubtful)
+    codes = codes[np.isclose(codes.clip(low, high), codes)]  # Most rasters reach none.
+    is_code = _among(packed, codes)
+    if not is_code.any():
         return np.zeros(0)
-    is_code = _among(packed, np.array(sure + doubtful))
     found, rest = np.unique(packed[is_code]).astype(float), packed[~is_code]
     least, most = (float(rest.min()), float(rest.max())) if rest.size else (0, 0)
-    apart = np.where(found < 0, least > found / 2, most < found / 2)
-    # -999 is an ordinary depth or flux, so it has to stand further off.
-    far = np.where(found < 0, least > found / 10, most < found / 10)
+    # How far the other values reach towards each code, as a share of it.
+    reach = np.where(found < 0, least, most) / found
     is_sure = _among(found, np.array(sure))
-    taken = found[is_sure & np.where(np.abs(found) < 1000, far, apart)]
-    is_byte = stored.itemsize == 1 and least < most
-    unsure = np.setdiff1d(found[np.where(is_sure | is_byte, apart, far & (least < most))], taken)
-    if (told := taken[(taken > -8888) & (taken < 1e15)]).size:
+    # -999 is an ordinary depth or flux, so it has to stand further off.
+    is_taken = is_sure & (reach < np.where(np.abs(found) < 1000, 0.1, 0.5))
+    is_odd = (reach < (0.5 if stored.itemsize == 1 else 0.1)) & (least < most)
+    taken, unsure = found[is_taken], found[~is_taken & np.where(is_sure, reach < 0.8, is_odd)]
+    if (told := taken[(taken > -8888) & (taken < 1e14)]).size:
         warnings.warn(
             f"{source} holds {_span(told)}, far from its other values, which is taken as missing. "
             f"Confirm that with FILE,fill={_span(told)}, or keep it with FILE,fill=none.",

@@ -68,8 +68,10 @@ def test_every_spelling_of_degrees(units):
 
 def test_the_crs_of_gdals_zarr(tmp_path):
     transform = rasterio.Affine(100, 0, 6e5, 0, -100, 6e6)
-    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 2, 2, 1, 32755, transform, "f4") as file:
-        file.write(np.eye(2), 1)
+    with rasterio.open(
+        tmp_path / "a.tif", "w", "GTiff", 2, 2, 1, 32755, transform, "uint8"
+    ) as file:
+        file.write(np.eye(2, dtype="u1"), 1)
     rasterio.shutil.copy(tmp_path / "a.tif", tmp_path / "a.zarr", driver="Zarr")
     (grid,) = open_grids(tmp_path / "a.zarr").values()
     assert (grid.crs.to_epsg(), list(grid.x)) == (32755, [600050, 600150])

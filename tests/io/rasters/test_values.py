@@ -103,6 +103,11 @@ def test_a_doubtful_code_is_reported_with_options_that_settle_it(tmp_path, row, 
     assert_allclose(grid(read_grid(file, fill="none")).values[0], row)
 
 
+def test_a_code_below_a_deep_sea_floor_is_reported(tmp_path):
+    with pytest.warns(DataWarning, match="taken as real.*fill=-9999"):
+        assert read(tif(tmp_path / "a.tif", row := np.int16([-9999, -6000, 30]))).min() == row[0]
+
+
 def test_a_series_warns_once(tmp_path):
     for day in (1, 2, 3):
         tif(tmp_path / f"rain_2022-01-0{day}.tif", np.float32([day, -999]))
