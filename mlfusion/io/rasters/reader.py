@@ -21,6 +21,7 @@ from mlfusion.core.data.crs import Projection, reproject
 from mlfusion.core.data.frame import coordinates
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.curvilinear import placed
 from mlfusion.core.raster.grid import Cut, Grid, Located, cell_edges
 from mlfusion.core.raster.labelled import normalise_raster, raster_crs, sorted_axes
 from mlfusion.core.raster.values import (
@@ -38,6 +39,7 @@ from mlfusion.io.rasters.formats import (
     open_layers,
     split_source,
 )
+from mlfusion.io.rasters.groups import is_called
 from mlfusion.io.rasters.options import GridOptions, split_options, with_options
 from mlfusion.io.rasters.series import dated_by_name, join_steps
 
@@ -56,7 +58,7 @@ MOST_VALUES = 250_000_000
 SMALL_VALUES = 5_000_000  # So few are read whole, which saves going back to the file.
 
 _QUALITY = re.compile(
-    r"(^|_)(q?flags?|qa|qc|ssf|noise|uncertainty|stderr|standard_error|number_of_observations"
+    r"(^|_)(q?flags?|qa|qc|ssf|noise|uncertainty|stderr|(standard|random)_error|number_of_observations"
     r"|(?<!air_)(?<!soil_)(?<!water_)quality)(_|$)"
 )
 
@@ -151,7 +153,7 @@ def _in_one_piece(longitudes: Floats, edges: Floats) -> Floats:
 def read_grid(
     path: str | os.PathLike[str], *, extent: Sequence[float] | None = None, **options: Any
 ) -> xr.Dataset | xr.DataArray:
-    """Read a NetCDF, GeoTIFF or Zarr raster, or a series of them, into memory.
+    """Read a raster (NetCDF, HDF5, Zarr, GRIB, GeoTIFF and others), or a series, into memory.
 
     Parameters
     ----------
@@ -273,6 +275,7 @@ def _layers(source: object, window: Window | None, name: str = "grid") -> dict[s
     if isinstance(source, Grid):
         return {source.name: source}
     if isinstance(source, xr.DataArray):
+        source = placed(source, f"grid {name!r}")
         return {str(source.name or name): Grid.from_array(str(source.name or name), source)}
     if isinstance(source, xr.Dataset):
         layers = without_quality(gridded(source, "The dataset"))
@@ -334,12 +337,14 @@ def read_variables(
     spent = 0
     steps = track(files, "Reading grids", len(files)) if len(files) > 1 else files
     for done, file in enumerate(steps):
-        with open_layers(file) as layers:
+        with open_layers(file, options.crs) as layers:
             if is_pattern(path):
                 layers = [dated_by_name(name, data, file) for name, data in layers]
             offered |= dict.fromkeys(name for name, _ in layers)
             if variable is not None:
-                layers = [(name, data) for name, data in layers if name == variable]
+                layers = [
+                    (variable, data) for name, data in layers if is_called(variable, name, data)
+                ]
             elif not quality:
                 layers = without_quality(layers, or_all=len(files) == 1)
             layers = with_options(layers, options, file)
@@ -421,8 +426,10 @@ def without_quality(layers: Layers, or_all: bool = True) -> Layers:
     ancillary = " ".join(str(data.attrs.get("ancillary_variables", "")) for _, data in layers)
 
     def is_quality(name: str, data: xr.DataArray) -> bool:
-        words = re.sub("[ -]", "_", f"{name} {data.attrs.get('standard_name', '')}".lower())
+        words = f"{name} {data.attrs.get('standard_name', '')}"
+        words = re.sub("[ -]|(?<=[a-z])(?=[A-Z])", "_", words).lower()
         listed = name in ancillary.split() or "flag_masks" in data.attrs
+        listed |= data.encoding.get("ancillary", False)
         return listed or bool(_QUALITY.search(words))
 
     kept = [layer for layer in layers if not is_quality(*layer)]
