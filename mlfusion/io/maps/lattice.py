@@ -26,7 +26,7 @@ from mlfusion.core.runtime.progress import track
 from mlfusion.io.polygons import Polygon, read_polygons
 from mlfusion.io.rasters.formats import Layers, gridded, is_pattern, open_layers, split_source
 from mlfusion.io.rasters.options import split_options, with_options
-from mlfusion.io.rasters.reader import Window, open_grids, without_quality
+from mlfusion.io.rasters.reader import Window, open_grids, warn_of_no_crs, without_quality
 
 BLOCK_VALUES = 2_000_000
 # Threads that change the warnings' filters at once can leave them changed.
@@ -99,8 +99,7 @@ def large_file_cells(like: str | os.PathLike[str], most: int) -> Cells | None:
                 cells = block.transpose(y.name, x.name).to_numpy()
                 valid[key[-1]] |= _has_value(cells, data.attrs, data.encoding)
     if crs is None:
-        message = f"{file} does not state its CRS, so it is taken to be that of the sensors."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn_of_no_crs(file)
     return _ascending(valid, y, x, crs)
 
 

@@ -370,10 +370,7 @@ def read_variables(
     joined = {name: steps_read.decided(name, data) for name, data in joined.items()}
     for name, data in joined.items():
         if "spatial_ref" not in data.coords:
-            _warn(
-                f"{path} does not state its CRS, so it is taken to be that of the sensors. "
-                f"If it is another, give it, as in {path},crs=EPSG:32632."
-            )
+            warn_of_no_crs(path)
         if len(files) > 1 and window is None and data.isnull().all():
             _warn(f"{path}:{name} holds only fill values, flag codes and invalid values.")
     return {name: Variable(data, cuts[name]) for name, data in joined.items()}
@@ -479,6 +476,14 @@ def _check_size(path: Path, layers: Layers, values: int, window: Window | None) 
                 f"{path}:{name} is stored in chunks of {chunk:,} values, each unpacked whole, "
                 f"and the limit is {MOST_VALUES:,}. Write it again in smaller chunks."
             )
+
+
+def warn_of_no_crs(path: Path) -> None:
+    """Say what is assumed of a raster that states no CRS."""
+    _warn(
+        f"{path} does not state its CRS, so it is taken to be that of the sensors. "
+        f"If it is another, give it, as in {path},crs=EPSG:32632."
+    )
 
 
 def _warn(message: str) -> None:
