@@ -83,8 +83,8 @@ def placed_variables(
     pairs = _position_pairs(dataset)
     if not pairs:
         return variables
-    # Axes with a CRS of their own need no help. Those without may only count the cells.
-    settled = {name for name, data in variables.items() if _has_crs(data)}
+    # Axes with a CRS of their own need no help, unless they only count the cells.
+    settled = {name for name, data in variables.items() if _has_crs(data) and not _counts(data)}
     dataset = _with_text_dates(dataset)
     positions = [name for name, v in dataset.variables.items() if v.ndim > 1 and _role(name, v)]
     for dims, (lon, lat) in pairs.items():
@@ -162,6 +162,11 @@ def _has_crs(data: xr.DataArray) -> bool:
     with suppress(CRSError, KeyError, InputError):
         return raster_crs(data) is not None
     return False
+
+
+def _counts(data: xr.DataArray) -> bool:
+    axes = [data[dim].to_numpy() for dim in data.dims[-2:]]
+    return all(a.dtype.kind in "iuf" and a[0] in (0, 1) and (np.diff(a) == 1).all() for a in axes)
 
 
 def _with_text_dates(dataset: xr.Dataset) -> xr.Dataset:

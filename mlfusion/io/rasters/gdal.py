@@ -121,8 +121,11 @@ def _check_sidecars(file: Path) -> None:
 def _check_complete(file: Path, raster: Any) -> None:
     """Refuse plain binary values that were cut short, of which the rest may read as zeros."""
     header = raster.tags(ns="ENVI")
-    if raster.driver == "ENVI" and header.get("file_compression", "0") == "0":
-        needed = math.prod(raster.shape) * raster.count * np.dtype(raster.dtypes[0]).itemsize
+    is_plain = raster.driver in ("EHdr", "ENVI", "GenBin", "RST", "SAGA")
+    if is_plain and header.get("file_compression", "0") == "0":
+        whole = 8 * np.dtype(raster.dtypes[0]).itemsize
+        bits = int(raster.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", whole))
+        needed = math.prod(raster.shape) * raster.count * bits // 8
         needed += int(header.get("header_offset", 0))
         if file.stat().st_size < needed:
             raise OSError(f"it has {file.stat().st_size:,} bytes, but its values need {needed:,}")
