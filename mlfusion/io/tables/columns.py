@@ -24,7 +24,7 @@ from mlfusion.io.tables.sheet import (
     counted,
     without_fill_values,
 )
-from mlfusion.io.tables.times import looks_like_date, time_columns
+from mlfusion.io.tables.time_columns import looks_like_date, time_columns
 
 Roles = dict[str, list[str]]
 

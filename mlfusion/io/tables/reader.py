@@ -26,7 +26,7 @@ from mlfusion.io.tables.notations import BELOW_LIMIT
 from mlfusion.io.tables.selection import Selection, check_repeats, in_period
 from mlfusion.io.tables.sensor_files import Record, Stations, joined, read_record
 from mlfusion.io.tables.sheet import Conventions, Notes, as_labels, check_shape, counted
-from mlfusion.io.tables.steps import REPEATS, Stepping, without_repeats
+from mlfusion.io.tables.steps import REPEATS, Stepping, at_steady_places, without_repeats
 from mlfusion.io.tables.times import read_time, refuse_unnamed_time, warn_of_stray_times
 
 _Path = str | os.PathLike[str]
@@ -177,6 +177,8 @@ def read_sensors(
     table, units = selection.one_variable(record.table, record.source)
     record = replace(record, units=record.units or units)
     table = selection.columns(at_depth(table, depth, record.source, notes))
+    if site_radius is None:
+        table = at_steady_places(table, crs)
     if step and "sensor" not in table:  # Replicates must not add up in a sum.
         repeats = repeats or "mean"
     check_repeats(table, repeats, record.source)

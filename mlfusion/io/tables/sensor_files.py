@@ -27,7 +27,8 @@ from mlfusion.io.tables.columns import (
 from mlfusion.io.tables.formats.opening import read_sheet
 from mlfusion.io.tables.selection import Selection
 from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, as_labels, cell_name, counted
-from mlfusion.io.tables.times import holds_dates, read_time, refuse_unnamed_time
+from mlfusion.io.tables.time_columns import holds_dates, spare_time_columns
+from mlfusion.io.tables.times import read_time, refuse_unnamed_time
 
 _PROCESSING = dict.fromkeys(["", "Smp"], "plain readings") | {"Avg": "averages", "Tot": "totals"}
 
@@ -152,7 +153,8 @@ class Record:
     processing : str
         A logger's word for the values, such as ``Smp``, ``Avg`` or ``Tot``; else empty.
     stamps : str
-        Whether the times were ``dates``, local ``midnights`` or other ``instants``.
+        Whether the times were ``dates``, local ``midnights``, periods' ``ends`` or other
+        ``instants``.
     """
 
     table: pd.DataFrame
@@ -192,6 +194,10 @@ def read_record(
     notes.add(f"{', '.join(described)}.", source)
 
     roles["ignored"] = selection.unread(cells.columns.drop(list(columns_of(roles))))
+    others = cells.drop(columns=list(columns_of(roles)))
+    if "time" in roles and (spare := spare_time_columns(others)):
+        notes.add(f"left out {headers.listed(spare)}, since times are no covariates.", source)
+        roles |= {"other times": spare}
     table = read_measures(sheet, roles, conventions, notes)
     in_cells = table.attrs.pop("units", None)
     if "time" not in roles:
@@ -257,7 +263,7 @@ def joined(records: Sequence[Record]) -> Record:
     source = records[0].source + (f" and {len(records) - 1} more" if len(records) > 1 else "")
     units = next((record.units for record in records if record.units), None)
     stamps = {record.stamps for record in records}
-    kind = stamps.pop() if len(stamps) == 1 else "instants"
+    kind = stamps.pop() if len(stamps) == 1 else "ends" if "ends" in stamps else "instants"
     return Record(table, source, units, records[0].processing, kind)
 
 

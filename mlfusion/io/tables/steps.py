@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from mlfusion.io.tables.sheet import Notes, counted
 
 # A sum with gaps is too low, whereas a mean bears a few.
 _MIN_SHARES = {"mean": 0.75, "sum": 1.0}
+_DAYS = ("dates", "midnights")
 REPEATS = ("mean", "first", "last")
 
 
@@ -39,11 +41,13 @@ class Stepping:
 
     def with_instants(self, record: Record) -> Record:
         """Turn a file's calendar days into instants that `apply` will put back on those days."""
-        if record.stamps == "instants" or not self._acts(record.processing):
+        if record.stamps not in _DAYS or not self._acts(record.processing):
             return record
         steps, time = self._steps(ends=False), record.table["time"].to_numpy()
         # A plain date keeps its day under either label, whereas a midnight may end the day before.
         within = np.timedelta64(18 if record.stamps == "dates" else 0, "h")
+        if self.label == "end" and TimeAxis.of(time, _series(record.table)).unit == "M":
+            within = np.timedelta64(0, "h")  # So the 1st closes the month before.
         clock = time.astype("datetime64[D]") + steps.day_starts + within
         instants = to_utc(clock, steps.zone, skipped="shift_forward")[0]
         return replace(record, table=record.table.assign(time=instants))
@@ -59,7 +63,7 @@ class Stepping:
             return table
         if not self._acts(processing):
             return table
-        steps = self._steps(self._ends(processing))
+        steps = self._steps(self._ends(processing) or (record.stamps == "ends" and not self.label))
         how = (
             f"a time of day {'ends' if steps.ends else 'starts'} its reading's period, and days "
             f"begin at {self.day_starts or '00:00'} {self.timezone or 'UTC'}"
@@ -70,7 +74,7 @@ class Stepping:
         aggregate = self.aggregate or ("sum" if processing == "Tot" else "mean")
         share = _MIN_SHARES[aggregate] if self.min_share is None else self.min_share
         gathered, incomplete = resample(
-            table, steps, aggregate, share, are_days=record.stamps != "instants"
+            table, steps, aggregate, share, are_days=record.stamps in _DAYS
         )
         notes.add(f"Took the {aggregate} over steps of {self.step}; {how}.")
         short = f"under {share:.0%} of their readings"
@@ -114,6 +118,29 @@ class Stepping:
         zone = None if self.timezone is None else parse_zone(self.timezone)
         start = parse_day_start(self.day_starts or "0")
         return Steps(parse_step("1D" if self.step is None else self.step), zone, start, ends)
+
+
+def _series(table: pd.DataFrame) -> np.ndarray:
+    return table.groupby(["sensor"] if "sensor" in table else ["x", "y"]).ngroup().to_numpy()
+
+
+def at_steady_places(table: pd.DataFrame, crs: Any) -> pd.DataFrame:
+    """Give one place to each sensor whose coordinates wander as GPS fixes do."""
+    if "time" not in table:
+        return table
+    native = table[["x", "y"]].to_numpy()
+    place, distinct = pd.factorize(native[:, 0] + 1j * native[:, 1])
+    if "sensor" in table and len(distinct) <= table["sensor"].nunique():
+        return table
+    from mlfusion.core.data.crs import Projection
+    from mlfusion.core.data.sites import without_jitter
+
+    points = np.column_stack([distinct.real, distinct.imag])
+    # Only the scale matters here, so what can be degrees is taken for them.
+    if (abs(points) <= [360, 90]).all() and crs != "metres":
+        points = Projection.around(points, "EPSG:4326").to_metres(points)
+    fixed = native[without_jitter(points[place], table.get("sensor"), table["time"].to_numpy())]
+    return table.assign(x=fixed[:, 0], y=fixed[:, 1])
 
 
 def without_repeats(

@@ -1,4 +1,4 @@
-"""Find a table's time, which may be spread over several columns."""
+"""Read a table's times, in the zone and the order that its header or the user states."""
 
 import re
 import warnings
@@ -18,29 +18,18 @@ from mlfusion.core.time.timestamps import (
     to_local,
     to_utc,
 )
-from mlfusion.io.tables.headers import find_time, header_units, listed, plain_name
-from mlfusion.io.tables.sheet import Conventions, Notes, as_text, cell_name, counted
+from mlfusion.io.tables.headers import listed, plain_name
+from mlfusion.io.tables.sheet import Conventions, Notes, as_text, counted
+from mlfusion.io.tables.time_columns import holds_dates, joined_time, zone_columns
 
 _ADVICE = "state their order with --date-order dmy, mdy or ymd"
-_CLOCK = r"\d{1,4}|\d\d?(?::\d\d.*|\s*[AaPp][Mm])"
-_DATE = r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]\w+[-/. ]\d{4}|\d\d?/\d\d?/\d\d)(?:[T ].*)?"
-_MIDNIGHT = r"[T ]00:00(?::00)?$"
-_LOCAL_ZONE = re.compile(r"[A-Z]{1,3}[SDE]T|[Ll]ocal.*|(?:UTC|GMT) ?[+-][0:]*[1-9].*")
-
-
-def time_columns(cells: pd.DataFrame, source: str) -> list[str]:
-    """Give the columns that make up the time, in the order they join, or none."""
-    names = find_time(list(cells), source)
-    if len(names) > 1:
-        first, last = (as_text(cells[name]) for name in (names[0], names[-1]))
-        # One column may hold the whole time, and the others only repeat parts of it.
-        if plain_name(names[-1]) == "time" and not last.str.fullmatch(_CLOCK).any():
-            return names[-1:]
-        if (first.str.contains(":") & ~first.str.contains(_MIDNIGHT)).any():
-            return names[:1]
-    if not names and "" in cells and holds_dates(cells[""]):
-        return [""]
-    return names
+_STATED_ZONE = re.compile(
+    r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?([+-] ?\d\d?(?::?\d\d|\.\d+)?)?|(?<=[(\[ ])([+-]\d\d:?\d\d)"
+)
+_LOCAL_ZONE = re.compile(
+    r"(?<![A-Za-z])(?:[A-Z]{1,3}[SDE]T|MES?Z)(?![A-Za-z])|(?i:local|_lst|lst_)"
+)
+_STATED_ORDERS = {"dmy": r"dd\W?mm\W?yy", "mdy": r"mm\W?dd\W?yy", "ymd": r"yy\W?mm\W?dd"}
 
 
 def read_time(
@@ -54,12 +43,19 @@ def read_time(
     """Read the columns that `time_columns` gave, as UTC or as calendar days.
 
     `series` has the columns that tell one sensor's rows from another's. For `daily`, see
-    `parse_times`. The second result says what the file had: ``dates``, local ``midnights``, or
-    other ``instants``.
+    `parse_times`. The second result says what the file had: ``dates``, local ``midnights``,
+    hours counted to 24 and so the ``ends`` of periods, or other ``instants``.
     """
     where = f"{source}, column {listed(list(parts))}"
-    written = parts.iloc[:, 0] if parts.shape[1] == 1 else _joined(parts, source)
-    clocks = read_clocks(written, where, conventions.date_order, _ADVICE)
+    written, header = joined_time(parts, source), " ".join(parts)
+    stated = (order for order, form in _STATED_ORDERS.items() if re.search(form, header.lower()))
+    order = conventions.date_order or next(stated, None)
+    advice = "name other columns with --time-column" if order else _ADVICE
+    clocks = read_clocks(written, where, order, advice)
+    has_clock = len(written) > 0 and re.search(r":|\d{10}", str(written.iloc[0])) is not None
+    if has_clock and (offset := _stated_offset(header)) is not None:
+        utc = np.where(clocks.zoned, clocks.utc, clocks.local - offset)
+        clocks = replace(clocks, utc=utc, zoned=np.ones_like(clocks.zoned))
     if clocks.order:
         notes.add(f"dates have the {DATE_ORDERS[clocks.order]}.", source)
     zone = None if conventions.timezone is None else parse_zone(conventions.timezone)
@@ -74,22 +70,44 @@ def read_time(
 
     if is_day.any():
         notes.add("times are calendar days.", source)
-        return times, "midnights" if ":" in str(written.iloc[0]) else "dates"
+        return times, "midnights" if has_clock else "dates"
     if clocks.zoned.all():
         notes.add("times have offsets, and were converted to UTC.", source)
     elif zone is None:
         notes.add("times without an offset are taken as UTC.", source)
-        if any(_LOCAL_ZONE.fullmatch(header_units(name) or "") for name in parts):
+        named = [str(parts[name].iloc[0]) for name in zone_columns(parts)]
+        if local_zone := named or _LOCAL_ZONE.findall(header):
             warnings.warn(
-                f"{where}: the header names a local time zone, but times without an offset are "
-                "read as UTC. Give --timezone.",
+                f"{where}: the file names a local time zone ({local_zone[0].strip('_')}), but "
+                "times without an offset are read as UTC. Give --timezone.",
                 DataWarning,
                 stacklevel=2,
             )
     elif not daily:
         notes.add(f"times were converted from {zone} to UTC.", source)
         times = _from_local(clocks, str(conventions.timezone), series, written.index, where)
-    return times, "instants"
+    return times, "ends" if _counts_to_24(written, clocks) else "instants"
+
+
+def _stated_offset(header: str) -> np.timedelta64 | None:
+    """Give the offset from UTC in a header such as ``time_utc`` or ``Date Time, GMT+02:00``."""
+    header = re.sub(r"(?<=[a-z])(?=UTC|GMT)", " ", header).replace("\u2212", "-")
+    match = _STATED_ZONE.search(header.lower())
+    if match is None or "offset" in header.lower():
+        return None
+    offset = (match[1] or match[2] or "+0").replace(" ", "")
+    if "." in offset:
+        return np.timedelta64(round(60 * float(offset)), "m")
+    return np.timedelta64(parse_zone(offset).utcoffset(None), "m")
+
+
+def _counts_to_24(written: pd.Series, clocks: Clocks) -> bool:
+    """Tell whether every midnight is written as hour 24 of the day before."""
+    is_midnight = (clocks.local.view(np.int64) % (86_400 * 10**9) == 0)[clocks.codes]
+    if written.dtype.kind == "M" or not is_midnight.any():
+        return False
+    midnights = as_text(written.iloc[np.flatnonzero(is_midnight)[:1000]])
+    return bool(midnights.str.contains(r"[T ]24:?00|^\d{8} ?24").all())
 
 
 def warn_of_stray_times(time: Times, source: str) -> None:
@@ -107,26 +125,16 @@ def warn_of_stray_times(time: Times, source: str) -> None:
         )
 
 
-def looks_like_date(text: str) -> bool:
-    """Tell whether a text has the shape of a date."""
-    return re.fullmatch(_DATE, text) is not None
-
-
 def refuse_unnamed_time(table: pd.DataFrame, source: str) -> None:
     """Keep a series whose time went unrecognised from passing for a single step."""
     for name, column in table.drop(columns=["x", "y", "value"], errors="ignore").items():
         calendar = plain_name(name) in ("year", "month", "day", "doy", "week")
         if holds_dates(column) or (calendar and column.nunique() > 1):
             raise InputError(
-                f"{source} has no time column, but {name!r} seems to hold times. Give the dates "
-                "of the rows in a column called 'time', or remove this one."
+                f"{source} has no time column, but {name!r} seems to hold times. If it dates the "
+                f"rows, give --time-column {name!r}, and again for any other part of the date. "
+                "If not, remove it."
             )
-
-
-def holds_dates(column: pd.Series) -> bool:
-    """Tell whether the first cells of a column have the shape of dates."""
-    text = as_text(column.dropna().iloc[:100])
-    return not text.empty and bool(text.str.fullmatch(_DATE).all())
 
 
 def _from_local(
@@ -170,26 +178,3 @@ def _from_local(
         )
     early[twice] = np.where(is_late, late[twice], early[twice])
     return early
-
-
-def _joined(parts: pd.DataFrame, source: str) -> pd.Series:
-    first, *rest = parts
-    time = as_text(parts[first]).str.replace(_MIDNIGHT, "", regex=True)
-    for name in rest:
-        text, part = as_text(parts[name]), plain_name(name)
-        if (text == "").any():
-            raise InputError(
-                f"{cell_name(parts[name], text == '', source)}: this part of the time is missing. "
-                "Fill it in or delete the row."
-            )
-        if part in ("month", "day"):
-            time = time + "-" + text
-        elif part == "minute":
-            time = time.str.removesuffix(":00") + ":" + text.str.zfill(2)
-        elif text.str.fullmatch(r"\d{1,2}").all():
-            time = time + " " + text + ":00"
-        elif text.str.fullmatch(r"\d{1,4}").all():  # 930 is 09:30, and so 30 is 00:30.
-            time = time + " " + text.str.zfill(4).str[:2] + ":" + text.str.zfill(4).str[2:]
-        else:
-            time = time + " " + text
-    return time
