@@ -1,4 +1,4 @@
-"""The default model: kriging, a trend and boosted trees, blended as far as each helps."""
+"""The default model: products, kriging and boosted trees, blended as far as each helps."""
 
 from __future__ import annotations
 
@@ -23,9 +23,10 @@ from mlfusion.models.fusion.recipe import Recipe
 class FusionRegressor(BoostedModel):
     """Fuse point sensors with grids, with intervals calibrated on sensors left out.
 
-    Each step is kriged; a trend adds how a place differs from its neighbours; and trees with
+    The products give a background, and kriging with slopes for each step corrects it; trees with
     a graph-Laplacian objective model what remains. All of that is rebuilt in folds by sensor,
-    whose held-out errors weigh the members and calibrate the intervals.
+    whose held-out errors weigh the members and calibrate the intervals. Far from the sensors, or
+    when they are silent, the background is left. A sensor's own place gets its reading.
 
     Parameters
     ----------
@@ -53,7 +54,7 @@ class FusionRegressor(BoostedModel):
         Leave out gross errors with a warning, in `fit` and `with_data`: codes such as -999,
         sensors in other units, large spikes, and sensors far outside the network.
     penalty : float, default 0.1
-        Weight of the graph term in the trees' objective, without units.
+        Weight of the graph term in the objective of the trees and of the blend, without units.
     n_neighbors : int, default 4
         Neighbours of each sensor in the graph.
     n_estimators, learning_rate, max_depth : default 60, 0.1 and 4

@@ -117,7 +117,7 @@ def with_nodes(
     """Append a seeded lattice of nodes to training rows.
 
     The lattice covers the observed grids' pixels around the sensors, or else the sensors' box.
-    It shifts from step to step, so that the few nodes of a pixel leave no lasting bias.
+    It shifts from step to step, so that the few nodes of a pixel leave no persistent bias.
 
     Parameters
     ----------
