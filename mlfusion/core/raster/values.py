@@ -99,8 +99,8 @@ def unpack(data: xr.DataArray, source: str) -> tuple[NDArray[np.float32], dict[s
     if said not in (None, "none"):
         missing |= _among(packed, np.array(said)) | ((packed >= said[0]) & (packed <= said[1]))
 
-    ends = as_numbers(attrs.get("valid_range", []))
-    ends = ends if ends.size == 2 else [attrs.get("valid_min", []), attrs.get("valid_max", [])]
+    both = as_numbers(attrs.get("valid_range", []))
+    ends = list(both) if both.size == 2 else [attrs.get(k, []) for k in ("valid_min", "valid_max")]
     limits = [as_stored(end) for end in ends]
     if said != "none" and any(limit.size for limit in limits):
         missing |= _outside(limits, packed, values, ~missing, stored, meant, source)
