@@ -9,13 +9,16 @@ import numpy as np
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.alignment import align
 from mlfusion.core.raster.grid import Grid, Located
 from mlfusion.features.base import Columns, FeatureBuilder
 from mlfusion.features.history import count_steps
-from mlfusion.io.rasters.reader import Window, covering, open_grids
+from mlfusion.io.rasters.reader import GridSources, Window, covering, open_grids
 
 _PATCH = ("_sw", "_s", "_se", "_w", "", "_e", "_nw", "_n", "_ne")
 _SUFFIXES = {"cell": ("",), "linear": ("",), "patch": _PATCH}
+# A grid covers few readings if less than these shares meet one of its steps, or one of its values.
+_FEW_DATED, _FEW, _FEW_GATHERED = 0.5, 0.25, 0.9
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -45,7 +48,7 @@ class GridCells(FeatureBuilder):
         if self.method not in _SUFFIXES:
             raise InputError(f"method is {self.method!r}. Choose from {sorted(_SUFFIXES)}.")
         self.max_gap_ = count_steps(rows, self.max_gap, "max_gap")
-        self.grids_ = open_grids(self.grids, Window.of(rows))
+        self.grids_ = grids_for(self.grids, rows)
         return self
 
     def _fit(self, X: Any, y: Any) -> Rows:
@@ -73,6 +76,11 @@ class GridCells(FeatureBuilder):
         return values.astype(float).reshape(len(rows), len(_SUFFIXES[self.method]))
 
 
+def grids_for(grids: GridSources, rows: Rows) -> dict[str, Grid]:
+    """Read the grids around some readings, and bring them to the readings' time steps."""
+    return {name: align(grid, rows) for name, grid in open_grids(grids, Window.of(rows)).items()}
+
+
 def check_overlap(grid: Grid, rows: Rows) -> None:
     """Refuse a grid that misses every sensor, and report one that misses some."""
     crs = rows.projection.crs
@@ -93,13 +101,50 @@ def check_overlap(grid: Grid, rows: Rows) -> None:
             f"{len(outside)} of the sensors' places, such as ({outside[0, 0]:.7g}, "
             f"{outside[0, 1]:.7g}), lie outside grid {grid.name!r}; it counts as missing there."
         )
-    if np.isnan(located.cell()).all():
-        problem = (
-            f"Grid {grid.name!r} has no value at any reading's place and time, so it cannot "
-            "help. Check that its period overlaps the readings'."
+    lack = _lack(located, rows)
+    if lack and np.isnan(located.cell()).all():
+        problem = None
+    for message in filter(None, (problem, lack)):
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def check_coverage(grid: Grid, rows: Rows) -> None:
+    """Report a grid that has a value for few of the readings."""
+    if message := _lack(_locate(grid, rows), rows):
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def _lack(located: Located, rows: Rows) -> str | None:
+    """Say why a grid serves few of the readings, or lost steps in being gathered."""
+    grid, read = located.grid, located.inside & ~np.isnan(rows.value)
+    read = read if read.any() else located.inside
+    dated, valued = located.step[read] >= 0, ~np.isnan(located.cell()[read])
+    is_gathered = grid.timing is not None and grid.timing.gathered
+    # A file that ends an hour early costs one step, which matters only in a short record.
+    if not read.any() or (
+        dated.mean() >= _FEW_DATED and valued.mean() >= (_FEW_GATHERED if is_gathered else _FEW)
+    ):
+        return None
+    remedy = "Check that its period overlaps the readings'."
+    if not grid.timed:
+        remedy = "Check its area and its missing values."
+    elif is_gathered:
+        remedy += " Steps that it covers only in part are missing; to keep them, end its source in"
+        remedy += " ,min_share=0.5 or the like."
+    elif grid.times is not None and len(grid.times) == 1 and dated.mean() < _FEW_DATED:
+        remedy += " To use its one date at all times, end its source in ,static."
+    else:
+        remedy += (
+            " End its source in ,max_age=3D or the like to carry images forward, or in ,period=8D "
+            "or the like if they are composites."
         )
-    if problem:
-        warnings.warn(problem, DataWarning, stacklevel=2)
+    if not valued.any():
+        return (
+            f"Grid {grid.name!r} has no value at any reading's place and time, so it cannot "
+            f"help. {remedy}"
+        )
+    count = f"{valued.sum():,} of the {len(valued):,} readings"
+    return f"Grid {grid.name!r} has a value for only {count}. {remedy}"
 
 
 def _locate(grid: Grid, rows: Rows) -> Located:

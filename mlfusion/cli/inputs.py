@@ -20,8 +20,8 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.time.steps import TimeAxis
 from mlfusion.core.time.timestamps import parse_zone, read_clocks, to_utc
+from mlfusion.features.grids import grids_for
 from mlfusion.io.rasters.formats import matching_files, split_source
-from mlfusion.io.rasters.reader import Window, open_grids
 from mlfusion.io.tables.reader import read_sensors
 from mlfusion.validation.inspection.network import Network
 from mlfusion.validation.inspection.quality import checked_kinds, flag_network
@@ -63,8 +63,8 @@ class Readings:
         return model.fit(CheckedTable.of(X, y, self.crs, self.checked), y)
 
     def grids(self, sources: Sequence[str] | None) -> dict[str, Grid]:
-        """Read the part of each grid that lies around the sensors."""
-        return open_grids(sources, Window.around(self.table, self.crs))
+        """Read the part of each grid that lies around the sensors, on their time steps."""
+        return grids_for(sources, self.checked[1])
 
     def screened(self, drop: Sequence[str] | None) -> Readings:
         """Leave out what ``--drop`` names, and say on standard error what was flagged."""

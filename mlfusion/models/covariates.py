@@ -11,6 +11,7 @@ import pandas as pd
 from mlfusion.core.data.frame import RESERVED, Frame
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.alignment import align
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.settings import as_names
 from mlfusion.features.grids import GridCells, check_overlap
@@ -44,14 +45,14 @@ class Covariates:
         """Sort the training table's columns, and check the grids against its rows."""
         window = Window.of(rows)
         opened = {
-            f"{name}_grid" if name in RESERVED else name: covering(grid, window)
+            f"{name}_grid" if name in RESERVED else name: align(covering(grid, window), rows)
             for name, grid in open_grids(grids, window).items()
         }
         for name, grid in opened.items():
             if grid.timed and not frame.timed:
                 raise InputError(
                     f"Grid {name!r} changes with time, but the readings have no column 'time'. "
-                    "Add it, or give one step of the grid."
+                    "Add it, or give one step of the grid and end its source in ,static."
                 )
             if frame.levels.get(name) and not grid.categorical:
                 raise InputError(

@@ -14,8 +14,10 @@ from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.screening import Screening
 from mlfusion.core.data.sites import number_sites
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.alignment import align_like
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.time.steps import TimeAxis, snap_to_midnight
+from mlfusion.features.grids import check_coverage
 from mlfusion.io.rasters.reader import Window, covering, open_grids
 
 _NEAR = 50_000  # metres; a newer network may lie this far from a smaller one
@@ -114,7 +116,8 @@ def joined_grids(held: Mapping[str, Grid], grids: Any, rows: Rows) -> dict[str, 
         warnings.warn(f"{problem} It is not used.", DataWarning, stacklevel=3)
     result = dict(held)
     for name in newer.keys() & held.keys():
-        result[name] = _joined_grid(held[name], covering(newer[name], window))
+        aligned = align_like(covering(newer[name], window), held[name], rows)
+        result[name] = _joined_grid(held[name], aligned)
     last = rows.labelled.time.max(keepdims=True)
     for name, grid in result.items():
         is_past = grid.times is not None and grid.times[-1] < last[0]
@@ -125,6 +128,8 @@ def joined_grids(held: Mapping[str, Grid], grids: Any, rows: Rows) -> dict[str, 
                 DataWarning,
                 stacklevel=3,
             )
+        elif grid.timed:
+            check_coverage(grid, rows)
     return result
 
 
@@ -137,9 +142,14 @@ def _joined_grid(held: Grid, newer: Grid) -> Grid:
             f"The newer grid {held.name!r} is {_kind(newer)}, but the model was fitted with one "
             f"that is {_kind(held)}. Give the same product, or fit again."
         )
-    if held.times is None or newer.times is None or np.isin(held.times, newer.times).all():
+    if held.times is None or newer.times is None:
         return newer
-    kept = np.flatnonzero(~np.isin(held.times, newer.times))
+    replaced = np.isin(held.times, newer.times)
+    if newer.timing is not None and newer.timing.max_age is not None:
+        replaced |= newer.steps_at(held.times, len(held.times)) >= 0
+    if replaced.all():
+        return newer
+    kept = np.flatnonzero(~replaced)
     x, y = np.meshgrid(newer.x, newer.y)
     found = held.locate(x.ravel(), y.ravel(), newer.crs, held.times[0])
     values = held.values[kept[:, None], found.row, found.column]

@@ -17,7 +17,7 @@ from mlfusion.core.data.crs import Projection
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.core.time.steps import TimeAxis, check_span, check_years, find_steps
-from mlfusion.core.time.timestamps import parse_times
+from mlfusion.core.time.timestamps import parse_times, read_clocks
 
 RESERVED = ("sensor", "time", "x", "y", "value")
 _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
@@ -65,6 +65,7 @@ class Frame:
             _check_timeless(X)
         xy, site, group = number_sites(xy, X.get("sensor"))
         axis, time = find_steps(time, site)
+        axis = replace(axis, **step_clock(X)) if timed else axis
         levels = {str(name): _levels(X[name]) for name in _covariate_names(X)}
         frame = cls(projection, axis, timed, levels)
         covariates = frame._covariates(X, levels)
@@ -176,6 +177,16 @@ def _times(X: pd.DataFrame, timed: bool, daily: bool | None = None) -> Times:
     if "time" not in X.columns:
         raise InputError("The places have no column 'time'. Add the time to predict at each.")
     return parse_times(X["time"], daily=daily) if len(X) else np.zeros(0, dtype="datetime64[ns]")
+
+
+def step_clock(X: pd.DataFrame) -> dict[str, Any]:
+    """Say when a table's steps run, from `read_sensors` or from its times; see `TimeAxis`."""
+    clock, time = dict(X.attrs.get("steps", {})), X["time"]
+    is_plain = isinstance(time.dtype, np.dtype) and time.dtype.kind == "M"
+    if "zone" not in clock and not is_plain and (offset := read_clocks(time, "time").day_offset()):
+        zone = getattr(time.dtype, "tz", None)
+        clock["zone"] = getattr(zone, "key", None) or getattr(zone, "zone", None) or offset
+    return clock
 
 
 def _check_timeless(X: pd.DataFrame) -> None:

@@ -12,6 +12,7 @@ from pyproj import CRS
 from mlfusion.core.data.crs import transformer
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.labelled import normalise_raster, raster_crs
+from mlfusion.core.raster.timing import Timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Grid:
         Whether the values are class codes, which must not be averaged.
     cut : Cut or None
         Set if the grid is only a window of its file.
+    timing : Timing or None
+        How the steps meet the readings'. Without one, each is taken as it is.
     """
 
     name: str
@@ -57,6 +60,7 @@ class Grid:
     units: str | None = None
     categorical: bool = False
     cut: Cut | None = field(default=None, repr=False)
+    timing: Timing | None = field(default=None, repr=False)
 
     @classmethod
     def blank(
@@ -80,6 +84,7 @@ class Grid:
         values = np.ascontiguousarray(data.to_numpy())
         values.flags.writeable = False
         bounded = "time_start" in data.coords
+        timing = Timing.of(data.name or name, data.attrs)
         return cls(
             name=name,
             values=values,
@@ -91,6 +96,7 @@ class Grid:
             units=data.attrs.get("units"),
             categorical="flag_values" in data.attrs,
             cut=cut,
+            timing=timing if "time" in data.dims or timing.static else None,
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Grid":
@@ -178,6 +184,8 @@ class Grid:
         start, end = self.bounds.T
         # A step may be labelled by either end, so its middle says which day it belongs to.
         steps = _same_day(instants, start + (end - start) // 2)
+        if self.timing is not None and self.timing.exact:
+            steps = np.full_like(steps, -1)
         latest = np.searchsorted(start, instants, side="right") - 1
         return np.where((latest >= 0) & (instants < end[latest]), latest, steps)[inverse]
 

@@ -1,7 +1,7 @@
 """Number the time steps of a record, so that a gap of nine days is nine steps."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -29,12 +29,19 @@ class TimeAxis:
     Steps of a day or more hold the calendar days from their start. A shorter step holds the
     times nearest to it, since loggers' clocks drift both ways. Where the steps are several days
     long, readings were taken up to `spread` days after a step's start.
+
+    The rest says when a step really runs, for gathering a finer grid into it: days begin
+    `day_starts` seconds after midnight in `zone` (UTC if None), and `label` is the end of its step
+    that a reading's time marks, ``"start"`` or ``"end"``, where that is known.
     """
 
     origin: int
     length: int
     unit: str
     spread: int = 0
+    zone: str | None = field(default=None, compare=False)
+    day_starts: int = field(default=0, compare=False)
+    label: str | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, time: Times, site: Integers) -> Self:

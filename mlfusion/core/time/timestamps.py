@@ -99,6 +99,14 @@ class Clocks:
             times = np.where(is_day, self.local.astype("datetime64[D]"), times)
         return self._by_row(times)
 
+    def day_offset(self) -> str | None:
+        """Give the usual offset, such as ``+10:00``, of the times that are local days."""
+        offsets = np.sort((self.local - self.utc)[self.zoned & self.local_days()])
+        if not len(offsets):
+            return None
+        minutes = int(offsets[len(offsets) // 2] // np.timedelta64(1, "m"))
+        return "{}{:02}:{:02}".format("-" if minutes < 0 else "+", *divmod(abs(minutes), 60))
+
     def _by_row(self, distinct: np.ndarray) -> np.ndarray:
         return distinct if len(distinct) == len(self.codes) else distinct[self.codes]
 

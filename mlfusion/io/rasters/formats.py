@@ -16,13 +16,14 @@ from xarray.core import indexing
 
 from mlfusion.core.errors import InputError
 from mlfusion.core.raster.curvilinear import placed_variables
+from mlfusion.core.raster.dates import DECODING
 from mlfusion.io.rasters.archives import ARCHIVE_SIGNATURES, ARCHIVE_SUFFIXES, unpacked
 from mlfusion.io.rasters.classic import declared_length
 from mlfusion.io.rasters.gdal import DRIVERS, cell_centres, first_bytes, open_raster
 from mlfusion.io.rasters.grib import GRIB_SUFFIXES, is_grib, open_grib
 from mlfusion.io.rasters.groups import named_layers, open_groups, walk
-from mlfusion.io.rasters.options import split_options
-from mlfusion.io.rasters.series import dated_by_name
+from mlfusion.io.rasters.options import GridOptions, split_options
+from mlfusion.io.rasters.series import Dating
 from mlfusion.io.rasters.tags import band_attributes
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
@@ -118,11 +119,11 @@ def _archive(file: Path, crs: str | None) -> Iterator[Layers]:
         members = [m for m in members if not first_bytes(m).startswith(ARCHIVE_SIGNATURES)]
         if not members:
             raise InputError(f"The archive {file} holds no raster. Unzip it, and give one.")
-        layers = []
+        layers, dating = [], Dating(members, len(members) > 1, GridOptions())
         try:
             for member in members:
                 found = stack.enter_context(open_layers(member, crs))
-                layers += [dated_by_name(*one, member) for one in found] if members[1:] else found
+                layers += dating(found, member)
         except InputError as error:
             message = str(error).replace(str(folder), str(file))
             raise InputError(f"{message} (Unzip {file} to get at its files.)") from error
@@ -152,7 +153,7 @@ def _netcdf(file: Path, crs: str | None) -> Iterator[Layers]:
             groups = {}
             for path, stored in datasets.items():
                 if any(variable.ndim > 1 for variable in stored.variables.values()):
-                    dataset = xr.decode_cf(stored, decode_timedelta=False)
+                    dataset = xr.decode_cf(stored, **DECODING)
                     groups[path] = list(placed_variables(dataset, file, crs).items())
             if not any(groups.values()):
                 raise _no_axes(file, {dim: 0 for one in datasets.values() for dim in one.sizes})
@@ -175,9 +176,7 @@ def _zarr(file: Path, crs: str | None) -> Iterator[Layers]:
     arrays = zarr.open_group(file.absolute(), mode="r").array_values()
     _check_axes(file, (length for array in arrays for length in array.shape))
     try:
-        dataset = xr.open_zarr(
-            file.absolute(), chunks=None, consolidated=False, decode_timedelta=False
-        )
+        dataset = xr.open_zarr(file.absolute(), chunks=None, consolidated=False, **DECODING)
     except KeyError as error:
         raise InputError(
             f"The arrays of {file} do not name their dimensions. Write it with xarray's to_zarr."

@@ -37,6 +37,10 @@ class GridOptions:
         that the file does not declare as its fill value.
     scale : str or None
         What the stored numbers are multiplied by, in place of the file's scale.
+    aggregate, label, period, max_age, cumulative, min_share, static
+        How the steps meet those of the readings; see `Timing`.
+    dates : str or None
+        How the files' names write their dates, as in ``%d%m%Y``.
     select : tuple of (str, str)
         Dimensions, each with the coordinate of the one layer to keep.
     """
@@ -45,6 +49,14 @@ class GridOptions:
     classes: bool | None = None
     fill: str | None = None
     scale: str | None = None
+    aggregate: str | None = None
+    label: str | None = None
+    period: str | None = None
+    max_age: str | None = None
+    cumulative: bool | None = None
+    min_share: str | None = None
+    static: bool | None = None
+    dates: str | None = None
     select: tuple[tuple[str, str], ...] = ()
 
     def updated(self, given: Mapping[str, Any]) -> Self:

@@ -21,6 +21,7 @@ from mlfusion.core.data.crs import Projection, reproject
 from mlfusion.core.data.frame import coordinates
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.alignment import replay
 from mlfusion.core.raster.curvilinear import placed
 from mlfusion.core.raster.grid import Cut, Grid, Located, cell_edges
 from mlfusion.core.raster.labelled import normalise_raster, raster_crs, sorted_axes
@@ -41,7 +42,7 @@ from mlfusion.io.rasters.formats import (
 )
 from mlfusion.io.rasters.groups import is_called
 from mlfusion.io.rasters.options import GridOptions, split_options, with_options
-from mlfusion.io.rasters.series import dated_by_name, join_steps
+from mlfusion.io.rasters.series import Dating, join_steps, warn_of_dated_layers
 
 # Bilinear values and patches reach this many cells beyond the one that covers a place.
 _MARGIN = 2
@@ -165,7 +166,9 @@ def read_grid(
     **options
         ``crs`` gives the raster's CRS, ``classes`` says whether its values are class codes,
         ``fill`` and ``scale`` correct its packing, and a dimension's name chooses one layer, as
-        in ``depth=0.05``. Options may also follow the path:
+        in ``depth=0.05``. ``aggregate``, ``label``, ``period``, ``max_age``, ``cumulative`` and
+        ``min_share`` say how its steps meet the readings' in a model, ``static`` drops its date,
+        and ``dates`` says how the files' names write theirs. Options may also follow the path:
         ``"soil.nc:sm,depth=0.05,crs=EPSG:3035"``.
 
     Returns
@@ -227,6 +230,7 @@ def open_grids(grids: GridSources, window: Window | None = None) -> dict[str, Gr
         sources = [(None, grids)]
 
     opened: dict[str, Grid] = {}
+    undated = []
     for key, source in sources:
         layers = _layers(source, window, str(key or "grid"))
         for variable, grid in layers.items():
@@ -237,9 +241,12 @@ def open_grids(grids: GridSources, window: Window | None = None) -> dict[str, Gr
             while name in opened:
                 count += 1
                 name = f"{wanted}_{count}"
+            if key is None and not (isinstance(source, Grid) or grid.timed or grid.timing):
+                undated.append(variable)
             if key is None and name != wanted:
                 _check_not_a_series(opened[wanted], grid)
             opened[name] = grid if grid.name == name else replace(grid, name=name)
+    warn_of_dated_layers(undated)
     return opened
 
 
@@ -268,7 +275,7 @@ def _read_again(grid: Grid, source: str, window: Window) -> Grid:
             f"Grid {grid.name!r} was read only around the sensors, and these places need more "
             f"of it. {error}"
         ) from error
-    return replace(wider, name=grid.name)
+    return replay(replace(wider, name=grid.name), grid.timing)
 
 
 def _layers(source: object, window: Window | None, name: str = "grid") -> dict[str, Grid]:
@@ -334,12 +341,11 @@ def read_variables(
     cuts: dict[str, Cut | None] = {}
     offered: dict[str, None] = {}
     steps_read = _Steps(path, len(files))
-    spent = 0
+    spent, dating = 0, Dating(files, is_pattern(path), options)
     steps = track(files, "Reading grids", len(files)) if len(files) > 1 else files
     for done, file in enumerate(steps):
         with open_layers(file, options.crs) as layers:
-            if is_pattern(path):
-                layers = [dated_by_name(name, data, file) for name, data in layers]
+            layers = dating(layers, file)
             offered |= dict.fromkeys(name for name, _ in layers)
             if variable is not None:
                 layers = [
@@ -347,7 +353,7 @@ def read_variables(
                 ]
             elif not quality:
                 layers = without_quality(layers, or_all=len(files) == 1)
-            layers = with_options(layers, options, file)
+            layers = dating.declared(with_options(layers, options, file), file)
             is_small = _size(layers) * len(files) <= SMALL_VALUES
             for i, (name, data) in enumerate(layers):
                 # The first step decides whether a series is cut.

@@ -196,6 +196,8 @@ def read_sensors(
     table.attrs = {"notes": notes.sentences()} | ({"units": record.units} if record.units else {})
     if stated := {key: said for key, said in asdict(conventions).items() if said}:
         table.attrs["conventions"] = stated
+    if clock := stepping.clock(record.processing, notes.day_offset):
+        table.attrs["steps"] = clock
     return table
 
 

@@ -98,6 +98,7 @@ class Notes:
 
     def __init__(self) -> None:
         self._sources: dict[str, list[str]] = {}
+        self.day_offset: str | None = None  # From UTC, if days were written as local midnights.
 
     def add(self, sentence: str, source: str | None = None) -> None:
         """Note something of one file, or of the readings as a whole."""

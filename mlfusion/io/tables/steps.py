@@ -93,6 +93,13 @@ class Stepping:
                 )
         return gathered
 
+    def clock(self, processing: str, offset: str | None) -> dict[str, object]:
+        """Say when the steps run, as `TimeAxis` does. `offset` is that of the file's days."""
+        starts = int(self._steps(ends=False).day_starts // np.timedelta64(1, "s"))
+        label = "start" if self.step else "end" if self._ends(processing) else None
+        clock = {"zone": self.timezone or offset, "day_starts": starts, "label": label}
+        return {key: said for key, said in clock.items() if said}
+
     def _as_days(self, table: pd.DataFrame, steps: Steps, how: str, notes: Notes) -> pd.DataFrame:
         """Give readings that are already daily the date of their local day."""
         time = table["time"].to_numpy()

@@ -70,6 +70,7 @@ def read_time(
 
     if is_day.any():
         notes.add("times are calendar days.", source)
+        notes.day_offset = notes.day_offset or clocks.day_offset()
         return times, "midnights" if has_clock else "dates"
     if clocks.zoned.all():
         notes.add("times have offsets, and were converted to UTC.", source)

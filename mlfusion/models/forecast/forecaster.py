@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlfusion.boosting import LaplacianXGBRegressor
 from mlfusion.conformal.registry import make_calibrator
 from mlfusion.core.arrays import Floats, Mask, Times
-from mlfusion.core.data.frame import Frame, coordinates
+from mlfusion.core.data.frame import Frame, coordinates, step_clock
 from mlfusion.core.data.panel import Panel
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.data.screening import Screening, warn_of_misplaced
@@ -29,10 +29,10 @@ from mlfusion.core.runtime.progress import reporting, track
 from mlfusion.core.settings import as_names, check_level, checked_bounds
 from mlfusion.core.time.periods import select_steps
 from mlfusion.core.time.timestamps import parse_times
+from mlfusion.features.grids import grids_for
 from mlfusion.features.history import count_steps
 from mlfusion.io.maps.lattice import lattice_around
 from mlfusion.io.maps.tiling import TiledMap
-from mlfusion.io.rasters.reader import Window, open_grids
 from mlfusion.models.base import PointModel, check_readings
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.forecast.outlook import LeadForecast, Outlook, Recipe, as_series, is_collapsed
@@ -98,7 +98,7 @@ class Run:
         kept, values = X[~later][past.step >= first], y[~later][past.step >= first]
         past = past[past.step >= first]
         times = select_steps(past.axis.start(origin + 1 + np.arange(settings.horizon)), past)
-        grids = open_grids(settings.grids, Window.of(past))
+        grids = grids_for(settings.grids, past)
         covariates = Covariates.resolve(frame, past, grids, frame.levels)
         static = _static(settings, past, grids)
 
@@ -333,6 +333,7 @@ class FusionForecaster(TableEstimator):
                 "KrigingRegressor(), without a calibrator: the forecaster calibrates its own map."
             )
         self.X_ = X.assign(time=rows.time).reset_index(drop=True)
+        self.X_.attrs["steps"] = step_clock(X)  # Its times have lost their zone.
         self.rows_ = rows
         self.units_ = getattr(y, "attrs", {}).get("units") or X.attrs.get("units")
         origin = kept.labelled.step.max()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from mlfusion import boosting, features
 from mlfusion.boosting.encoding import TableEncoding
 from mlfusion.core.data import crs, frame, panel, rows
-from mlfusion.core.raster import grid
+from mlfusion.core.raster import grid, timing
 from mlfusion.core.time import steps
 from mlfusion.geostat.covariance import ard, pooled
 from mlfusion.geostat.kriging import stepwise
@@ -21,6 +21,7 @@ CLASSES: dict[str, type] = {
     "panel": panel.Panel,
     "grid": grid.Grid,
     "cut": grid.Cut,
+    "timing": timing.Timing,
     "covariates": covariates.Covariates,
     # Features
     "calendar": features.Calendar,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mlfusion.core.arrays import Floats
 from mlfusion.core.errors import InputError
+from mlfusion.core.raster.alignment import align
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.runtime.progress import track
 from mlfusion.features.grids import check_overlap
@@ -131,6 +132,7 @@ def _sort_grids(grids: Mapping[str, Grid], network: Network) -> tuple[dict[str, 
             continue
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
+                grid = align(grid, network.rows)
                 check_overlap(grid, network.rows)
             except InputError as error:
                 problems.append(str(error))

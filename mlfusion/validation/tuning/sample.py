@@ -20,8 +20,8 @@ from mlfusion.core.data.splitters import assign_folds
 from mlfusion.core.errors import InputError
 from mlfusion.core.scores import interval_score, measure
 from mlfusion.core.settings import check_count, synonym
+from mlfusion.features.grids import grids_for
 from mlfusion.io.atomic import atomic_path
-from mlfusion.io.rasters.reader import Window, open_grids
 from mlfusion.io.tables.writer import write_table
 from mlfusion.models.registry import MODELS
 from mlfusion.validation.comparison.scores import FEWEST_SENSORS, SensorBootstrap
@@ -101,7 +101,8 @@ def prepared(estimator: Any, X: pd.DataFrame) -> tuple[Any, Settings]:
         for key, value in estimator.get_params(deep=False).items()
         if key not in RUN_SETTINGS and value != defaults[key]
     }
-    grids = open_grids(estimator.grids, Window.around(X, estimator.crs))
+    rows = Frame.fit(X, None, estimator.crs)[1]
+    grids = grids_for(estimator.grids, rows)
     copy = clone(estimator).set_params(grids=grids)
     return copy, Settings(names[0], changed)
 

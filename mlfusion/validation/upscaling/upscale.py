@@ -14,10 +14,11 @@ from mlfusion.core.arrays import Floats, Integers
 from mlfusion.core.data.frame import checked_readings
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.alignment import align
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.raster.labelled import with_crs
 from mlfusion.core.settings import check_count, check_level
-from mlfusion.features.grids import check_overlap
+from mlfusion.features.grids import check_overlap, grids_for
 from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 from mlfusion.io.polygons import read_polygons
 from mlfusion.io.rasters.reader import Window, open_grids
@@ -122,7 +123,10 @@ def upscale(
     frame, rows = checked_readings(readings, settings.get("crs"))
     rows = rows.labelled
     product = None if like is None else _open_product(like, rows)
-    settings["grids"] = open_grids(settings.get("grids"), Window.of(rows))
+    if product is not None and product.timing is not None and product.timed and window is None:
+        # A product that is scored on its dates must keep even a lone one.
+        product = align(replace(product, timing=replace(product.timing, static=False)), rows)
+    settings["grids"] = grids_for(settings.get("grids"), rows)
     model = _build_variant(variant, product, settings)
     areas: Pixels | Polygons
     if polygons is not None:
