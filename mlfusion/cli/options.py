@@ -246,6 +246,14 @@ class Sensors:
         Path | None,
         option("--stations", "FILE", "Table of the sensors' coordinates and static covariates."),
     ] = None
+    join: Annotated[
+        list[Path] | None,
+        option("--join", "FILE", "Table of covariates by sensor, time or both. Repeatable."),
+    ] = None
+    join_aggregate: Annotated[
+        str | None,
+        option("--join-aggregate", "mean|sum", "How its rows are gathered into --step."),
+    ] = None
     depth: Annotated[
         str | None, option("--depth", "D|D1-D2", "Depth of the probes to use, in the file's units.")
     ] = None
@@ -318,7 +326,8 @@ class Sensors:
         """Every file that is read, and that no output may replace."""
         from mlfusion.io.tables.formats.opening import matching_files, split_sheet
 
-        files = matching_files(self.files) + ([str(self.stations)] if self.stations else [])
+        others = [self.stations, *(self.join or ())]
+        files = matching_files(self.files) + [str(path) for path in others if path]
         return [split_sheet(file)[0] for file in files]
 
     @property

@@ -22,6 +22,7 @@ from mlfusion.io.tables.columns import (
 )
 from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
+from mlfusion.io.tables.joining import with_joined
 from mlfusion.io.tables.notations import BELOW_LIMIT
 from mlfusion.io.tables.selection import Selection, check_repeats, in_period
 from mlfusion.io.tables.sensor_files import Record, Stations, joined, read_record
@@ -44,6 +45,8 @@ def read_sensors(
     period: str | None = None,
     ignore: str | Sequence[str] = (),
     stations: _Path | None = None,
+    join: _Path | Sequence[_Path] = (),
+    join_aggregate: str | None = None,
     depth: float | str | None = None,
     flags: str | Collection[str] = (),
     missing: str | float | Collection[str | float] = (),
@@ -89,6 +92,10 @@ def read_sensors(
     stations : path, optional
         A table with each sensor's ``x``, ``y`` and static covariates. With it, a file may have a
         column for each sensor, or hold one sensor and bear its name.
+    join : path or sequence of paths, optional
+        Tables whose columns become covariates, matched by sensor, by time or by both.
+    join_aggregate : {"mean", "sum"}, optional
+        How their rows are gathered into `step`, if they come more often.
     depth : float or str, optional
         The depth to keep, or a range such as ``"0-10"``, in the file's units (ISMN: metres).
     flags : str or collection of str, optional
@@ -144,6 +151,9 @@ def read_sensors(
     _check_choice("--below-limit", below_limit, BELOW_LIMIT)
     _check_choice("--repeats", repeats, REPEATS)
     _check_choice("--aggregate", aggregate, ("mean", "sum"))
+    _check_choice("--join-aggregate", join_aggregate, ("mean", "sum"))
+    if join_aggregate and not step:
+        raise InputError("--join-aggregate needs --step. Add that, as in --step 1D.")
     _check_choice("--label", label, ("start", "end"))
     stepping = Stepping(step, aggregate, label, timezone, day_starts, min_share)
     if (x_column is None) != (y_column is None):
@@ -191,6 +201,9 @@ def read_sensors(
     table = stepping.apply(replace(record, table=table), notes)
     if period is not None:
         table = in_period(table, str(period), timezone, notes)
+    for other in [join] if isinstance(join, str | os.PathLike) else join:
+        steps = replace(stepping, aggregate=join_aggregate)
+        table = with_joined(table, other, steps, conventions, selection, notes)
     selection.check_ignored(table, record.source, notes)
 
     table.attrs = {"notes": notes.sentences()} | ({"units": record.units} if record.units else {})
