@@ -1,13 +1,13 @@
 """Read downloads of the International Soil Moisture Network (Dorigo et al. 2021)."""
 
+import re
 import warnings
 import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Collection
-from contextlib import closing
+from contextlib import nullcontext
 from pathlib import Path, PurePath
-from typing import Any
 
 import pandas as pd
 
@@ -20,7 +20,20 @@ from mlfusion.io.tables.sensor_files import Record
 from mlfusion.io.tables.sheet import Notes, check_bytes, counted, without_fill_values
 
 _USUAL_FLAGS = ("G", "U")  # Good, and not checked.
-_UNITS = {"soil_moisture": "m3 m-3"}
+# Each variable's code in the names of files, its own name, and its units.
+_VARIABLES = {
+    "sm": ("soil_moisture", "m3 m-3"),
+    "ts": ("soil_temperature", "degC"),
+    "su": ("soil_suction", "kPa"),
+    "p": ("precipitation", "mm"),
+    "ta": ("air_temperature", "degC"),
+    "sd": ("snow_depth", "mm"),
+    "sweq": ("snow_water_equivalent", "mm"),
+    "tsf": ("surface_temperature", "degC"),
+    "tsfq": ("surface_temperature_quality_flag_original", None),
+}
+_NAMES = {code: name for code, (name, _) in _VARIABLES.items()}
+_PLACE = re.compile(r"-?\d+\.\d+(?: (?:-?\d+\.?\d*|nan)){4}(?: |$)", re.IGNORECASE)
 _DAMAGE = (OSError, ValueError, IndexError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
@@ -43,19 +56,10 @@ def read_archive(
     path: str, value: str | None, depth: str | None, flags: Collection[str], notes: Notes
 ) -> Record:
     """Read one variable at the chosen depths. Nothing is written beside the archive."""
-    try:
-        from ismn.base import IsmnRoot
-        from ismn.const import VARIABLE_LUT
-        from ismn.filehandlers import DataFile
-    except ImportError as error:
-        raise InputError(
-            f"{path} is an ISMN archive, which needs an extra: pip install 'mlfusion[ismn]'."
-        ) from error
-
     sizes = probe_files(path)
-    probes = {name: _described(name, path, VARIABLE_LUT) for name in sorted(sizes)}
+    probes = {name: _described(name, path) for name in sorted(sizes)}
     variables = sorted({variable for variable, _, _ in probes.values()})
-    value = VARIABLE_LUT.get(value, value) or (
+    value = _NAMES.get(value or "", value) or (
         variables[0] if len(variables) == 1 else "soil_moisture"
     )
     if value not in variables:
@@ -66,11 +70,13 @@ def read_archive(
     check_bytes(sum(sizes[name] for name in probes), path)
 
     tables = []
-    with closing(IsmnRoot(Path(path).expanduser())) as root:
+    root = Path(path).expanduser()
+    with nullcontext() if root.is_dir() else zipfile.ZipFile(root) as archive:
         for name in track(probes, "Reading probes", len(probes)):
             _, layer, sensor = probes[name]
             try:
-                table = _probe_table(DataFile(root, name), value, f"{path}, {name}")
+                content = archive.read(name) if archive else (root / name).read_bytes()
+                table = _probe_table(content, f"{path}, {name}")
             except InputError:
                 raise
             except _DAMAGE as error:
@@ -81,10 +87,11 @@ def read_archive(
             tables.append(table.assign(sensor=f"{sensor}/{layer}", depth=layer))
     notes.add(f"ISMN archive; {counted(len(tables), 'probe')} of {value}; depths in metres.", path)
     table = _trusted(pd.concat(tables, ignore_index=True), flags or _USUAL_FLAGS, path, notes)
-    return Record(table, path, _UNITS.get(value))
+    units = dict(_VARIABLES.values()).get(value)
+    return Record(table, path, units, "Tot" if value == "precipitation" else "")
 
 
-def _described(name: str, source: str, variables: dict[str, str]) -> tuple[str, str, str]:
+def _described(name: str, source: str) -> tuple[str, str, str]:
     """Give the variable, the depth and the sensor that a file's name states."""
     try:
         _, network, station, variable, top, bottom, *probe, _, _ = PurePath(name).stem.split("_")
@@ -94,22 +101,36 @@ def _described(name: str, source: str, variables: dict[str, str]) -> tuple[str, 
             f"{source}: {name} is not named as ISMN names its files. Restore its name, or "
             "download the variables in separate files."
         ) from None
-    return variables.get(variable, variable), layer, f"{network}/{station}/{'_'.join(probe)}"
+    return _NAMES.get(variable, variable), layer, f"{network}/{station}/{'_'.join(probe)}"
 
 
-def _probe_table(file: Any, variable: str, source: str) -> pd.DataFrame:
-    data = file.read_data()
-    time = data.index.to_numpy()
+def _probe_table(content: bytes, source: str) -> pd.DataFrame:
+    """Read either layout. Any line may lack the provider's flag, or both flags."""
+    lines = content.decode("utf-8-sig", errors="replace").strip().splitlines()
+    is_ceop = re.match(r"\d{4}/\d\d/\d\d ", lines[0]) is not None
+    words = lines[0].split()
+    # A name may hold spaces; the place is the first five numbers in a row, with two depths.
+    start = next(
+        (i for i in range(7 if is_ceop else 3, len(words)) if _PLACE.match(" ".join(words[i:]))),
+        len(words),
+    )
+    latitude, longitude, elevation = map(float, words[start : start + 3])
+    at = start + 5 if is_ceop else 2
+    rows = (line.split(None, at + 2) for line in lines[not is_ceop :] if line.strip())
+    data = pd.DataFrame(
+        [(f"{row[0]} {row[1]}", row[at], [*row, "U"][at + 1]) for row in rows],
+        columns=["time", "value", "flag"],
+    )
+    time = pd.to_datetime(data["time"], format="%Y/%m/%d %H:%M").to_numpy()
     check_years(time, source)
-    elevation = file.metadata["elevation"].val
     return pd.DataFrame(
         {
             "time": time.astype("datetime64[ns]"),
-            "x": file.metadata["longitude"].val,
-            "y": file.metadata["latitude"].val,
-            "value": without_fill_values(data[variable].astype(float), source).to_numpy(),
+            "x": longitude,
+            "y": latitude,
+            "value": without_fill_values(data["value"].astype(float), source).to_numpy(),
             "elevation": float("nan") if elevation in (-99.9, -999, -9999) else elevation,
-            "flag": data[f"{variable}_flag"].fillna("U").astype(str).to_numpy(),
+            "flag": data["flag"].to_numpy(),
         }
     )
 

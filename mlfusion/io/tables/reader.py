@@ -73,8 +73,9 @@ def read_sensors(
     Parameters
     ----------
     path : path or sequence of paths
-        CSV (also gzipped), Parquet, Excel (``FILE:SHEET`` picks a sheet), Campbell TOA5, or an
-        ISMN archive or its folder. A pattern such as ``"logs/*.dat"`` takes every match.
+        CSV (also gzipped), Parquet, Excel (``FILE:SHEET`` picks a sheet), Campbell TOA5, station
+        NetCDF, or an ISMN archive or its folder. A pattern such as ``"logs/*.dat"`` takes every
+        match.
     value : str, optional
         The column of readings, if it is not called ``value``; or the ISMN variable.
     sensor_column, time_column : str or sequence of str, optional

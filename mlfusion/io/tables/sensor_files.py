@@ -30,7 +30,11 @@ from mlfusion.io.tables.sheet import Conventions, Notes, Sheet, as_labels, cell_
 from mlfusion.io.tables.time_columns import holds_dates, spare_time_columns
 from mlfusion.io.tables.times import read_time, refuse_unnamed_time
 
-_PROCESSING = dict.fromkeys(["", "Smp"], "plain readings") | {"Avg": "averages", "Tot": "totals"}
+_PROCESSING = dict.fromkeys(["", "Smp"], "plain readings") | {
+    "Avg": "averages",
+    "Tot": "totals",
+    "Sum": "sums",
+}
 
 
 @dataclass(frozen=True)
@@ -176,7 +180,12 @@ def read_record(
     hints = [*filter(None, [value]), *columns_of(conventions.named)]
     as_written = conventions.decimal == "," or bool(conventions.named)  # Names keep their zeros.
     sheet = read_sheet(
-        path, _lists_readings, as_written=as_written, hints=hints, header=conventions.header
+        path,
+        _lists_readings,
+        as_written=as_written,
+        hints=hints,
+        header=conventions.header,
+        value=value,
     )
     sheet = selection.rows(sheet, notes)
     if sheet.cells.empty:

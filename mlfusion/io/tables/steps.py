@@ -71,7 +71,7 @@ class Stepping:
         if self.step is None:
             return self._as_days(table, steps, how, notes)
 
-        aggregate = self.aggregate or ("sum" if processing == "Tot" else "mean")
+        aggregate = self.aggregate or ("sum" if processing in ("Tot", "Sum") else "mean")
         share = _MIN_SHARES[aggregate] if self.min_share is None else self.min_share
         gathered, incomplete = resample(
             table, steps, aggregate, share, are_days=record.stamps in _DAYS
@@ -116,7 +116,7 @@ class Stepping:
 
     def _ends(self, processing: str) -> bool:
         # A logger stamps an average or a total when its period ends.
-        return self.label == "end" if self.label else processing not in ("", "Smp")
+        return self.label == "end" if self.label else processing not in ("", "Smp", "Sum")
 
     def _acts(self, processing: str) -> bool:
         return any((self.step, self.timezone, self.day_starts, self.label, self._ends(processing)))

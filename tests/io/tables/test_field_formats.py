@@ -1,7 +1,6 @@
 """Campbell logger files and ISMN archives. The made-up ones follow the providers' layouts."""
 
 import shutil
-import sys
 
 import pandas as pd
 import pytest
@@ -66,7 +65,6 @@ def test_a_real_logger_file(data):
     assert (set(table["sensor"]), table.attrs["units"]) == ({"KS003"}, "celsius")
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")  # Used by ismn.
 FLAGS = ["G", "D02,D03", "C01", "G"]
 
 
@@ -93,7 +91,6 @@ def archive(request, tmp_path):
 
 
 def test_ismn_readings_are_chosen_by_depth_and_flag(archive, tmp_path):
-    pytest.importorskip("ismn")
     before = set(tmp_path.rglob("*"))
     with pytest.raises(InputError, match=r"3 depths \(0-0.05, 0.05, 0.3\)"):
         read_sensors(archive)
@@ -108,11 +105,35 @@ def test_ismn_readings_are_chosen_by_depth_and_flag(archive, tmp_path):
     assert table["time"].dt.hour.tolist() == [0, 3, 0, 3]  # ISMN's times are always UTC.
     for flags, count in (("G,D02", 2), ("G,D", 3), ("all", 4)):
         assert len(read_sensors(archive, depth=0.3, flags=flags)) == count
-    assert "units" not in read_sensors(archive, value="soil_temperature", flags="all").attrs
+    assert read_sensors(archive, value="soil_temperature", flags="all").attrs["units"] == "degC"
     assert set(tmp_path.rglob("*")) == before
 
 
-def test_without_the_extra_an_archive_says_what_to_install(archive, monkeypatch):
-    monkeypatch.setitem(sys.modules, "ismn.base", None)
-    with pytest.raises(InputError, match=r"mlfusion\[ismn\]"):
-        read_sensors(archive)
+def probe(folder, variable, lines):
+    name = f"N_N_S_{variable}_0.050000_0.050000_P_20200101_20200102.stm"
+    (folder / name).write_text("\r".join(lines))
+    return folder
+
+
+PLACE = "N N Hill 2 40.5 10.25 100.0 0.05 0.05"
+
+
+@pytest.mark.parametrize("flags", [["G"], ["G", "G M"], ["G M", "G"], ["", "G two words"]])
+@pytest.mark.parametrize("ceop", [True, False])
+def test_ismn_lines_may_lack_flags(tmp_path, flags, ceop):
+    start = f"{{0}} {{0}} {PLACE}" if ceop else "{0}"
+    lines = [f"{start.format(f'2020/01/01 0{i}:00')} 0.25 {flag}" for i, flag in enumerate(flags)]
+    table = read_sensors(probe(tmp_path, "sm", lines if ceop else [f"{PLACE} P", *lines]))
+    assert table[["x", "y", "value"]].to_numpy().tolist() == [[10.25, 40.5, 0.25]] * len(flags)
+
+
+def test_ismn_rain_is_summed_over_the_hours_that_end_in_a_day(tmp_path):
+    hours = pd.date_range("2020-01-01 01:00", periods=48, freq="h")
+    lines = [f"{PLACE} P", *(f"{hour:%Y/%m/%d %H:%M} 0.5 G M" for hour in hours)]
+    table = read_sensors(probe(tmp_path, "p", lines), step="1D")
+    assert (table["value"].tolist(), table.attrs["units"]) == ([12, 12], "mm")
+
+
+def test_an_ismn_file_that_is_cut_short_is_refused(tmp_path):
+    with pytest.raises(InputError, match="damaged"):
+        read_sensors(probe(tmp_path, "sm", [f"{PLACE} P", "2020/01/01 00:00 0.2 G", "2020/01/0"]))

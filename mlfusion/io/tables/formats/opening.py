@@ -20,6 +20,7 @@ import pyarrow as pa
 from mlfusion.core.errors import InputError
 from mlfusion.io.tables.formats.delimited import read_delimited
 from mlfusion.io.tables.formats.header_rows import rank, with_whole_header
+from mlfusion.io.tables.formats.netcdf import read_station_series
 from mlfusion.io.tables.headers import listed
 from mlfusion.io.tables.sheet import Sheet, as_text, check_bytes, check_shape
 
@@ -27,10 +28,9 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected spreadsheet",
     b'"TOB': "a binary logger file",
 }
+_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _RASTERS = {
-    b"\x89HDF": "a NetCDF or HDF file",
-    b"CDF\x01": "a NetCDF file",
-    b"CDF\x02": "a NetCDF file",
+    **dict.fromkeys(_NETCDF, "a NetCDF or HDF file with no series at stations, or is damaged"),
     b"II*\0": "a TIFF image",
 }
 _PREAMBLE_ROWS = 200
@@ -70,12 +70,14 @@ def read_sheet(
     as_written: bool = True,
     hints: Sequence[str] = (),
     header: Sequence[str] = (),
+    value: str | None = None,
 ) -> Sheet:
     """Read a table without interpreting it. The format is told from the content.
 
     `suits` tells from a header which of a workbook's sheets is meant. Unless `as_written`, columns
     of plain numbers in a text file may come as floats, which is faster. `hints` are names that the
-    header may have, and `header` gives the names for a text file that has none.
+    header may have, and `header` gives the names for a text file that has none. `value` picks
+    the variable of a NetCDF file.
     """
     source = os.fspath(path)
     file, name = split_sheet(source)
@@ -89,6 +91,8 @@ def read_sheet(
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise InputError(f"{source} is {kind}. Give the table as CSV, .xlsx or Parquet.")
+    if content.startswith(_NETCDF) and (series := read_station_series(content, source, value)):
+        return series
     for signature, kind in _RASTERS.items():
         if content.startswith(signature):
             raise InputError(
