@@ -36,6 +36,7 @@ _USUAL = (
     "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=-105 +R=6371200",
     "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040",
 )
+_WRF_DATE = "%Y-%m-%d_%H:%M:%S"
 # By MAP_PROJ, and filled in from the file's attributes.
 _WRF = {
     1: "+proj=lcc +lat_1={TRUELAT1} +lat_2={TRUELAT2} +lat_0={MOAD_CEN_LAT} +lon_0={STAND_LON}",
@@ -122,7 +123,8 @@ def placed_variables(
         rest = rest.drop_dims(["x", "y"], errors="ignore").drop_vars(["x", "y"], errors="ignore")
         mapping = ((), 0, {"crs_wkt": axes.crs.to_wkt()})
         rest = rest.assign(moved).assign_coords(x=axes.x, y=axes.y, spatial_ref=mapping)
-        variables |= raster_variables(rest)
+        found = raster_variables(rest)
+        variables |= {str(name): _with_wrf_totals(found[str(name)], found, rest) for name in names}
     return {
         name: data for name, data in variables.items() if name in settled or name not in positions
     }
@@ -174,10 +176,33 @@ def _with_text_dates(dataset: xr.Dataset) -> xr.Dataset:
     if "Times" not in dataset.variables or dataset["Times"].ndim != 1:
         return dataset
     texts, dim = dataset["Times"].to_numpy().astype(str), dataset["Times"].dims[0]
-    times = pd.to_datetime(texts, format="%Y-%m-%d_%H:%M:%S", errors="coerce")
+    times = pd.to_datetime(texts, format=_WRF_DATE, errors="coerce")
     if times.isna().any():  # Static fields are dated in the year 0.
         return dataset
     return dataset.drop_vars(["Times", "XTIME"], errors="ignore").assign_coords({dim: times})
+
+
+def _with_wrf_totals(
+    data: xr.DataArray, others: dict[str, xr.DataArray], dataset: xr.Dataset
+) -> xr.DataArray:
+    """Say in CF's terms that WRF's accumulations run from the start of the simulation."""
+    described = str(data.attrs.get("description", ""))
+    begun = pd.to_datetime(
+        str(dataset.attrs.get("SIMULATION_START_DATE")), format=_WRF_DATE, errors="coerce"
+    )
+    if pd.isna(begun) or "Time" not in data.coords or not described.startswith("ACCUMULATED"):
+        return data
+    attrs = data.attrs | {"cell_methods": "time: sum"}
+    size = dataset.attrs.get("BUCKET_MM" if attrs.get("units") == "mm" else "BUCKET_J", 0)
+    if size > 0 and f"I_{data.name}" in others:  # Full buckets are counted apart.
+        data = data.copy(data=data.to_numpy() + size * others[f"I_{data.name}"].to_numpy())
+    ends = data["Time"].to_numpy()
+    starts = np.full_like(ends, begun.to_datetime64())
+    if "prec_acc_dt" in described:
+        starts = ends - np.timedelta64(round(60 * dataset.attrs.get("PREC_ACC_DT", 0)), "s")
+    return data.assign_attrs(attrs).assign_coords(
+        time_start=("Time", starts), time_end=("Time", ends)
+    )
 
 
 def _degrees(

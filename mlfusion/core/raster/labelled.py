@@ -220,7 +220,7 @@ def _checked_axes(data: xr.DataArray, source: str) -> tuple[xr.DataArray, xr.Dat
     if x is None or y is None or x.dims == y.dims:
         raise InputError(
             f"{source} has no x and y (or longitude and latitude) axes with coordinates; its "
-            f"dimensions are {data.dims}. Name its axes, or resample a swath to a regular grid."
+            f"dimensions are {data.dims}. Name its axes, or add 2-D longitudes and latitudes."
         )
     return x, y
 

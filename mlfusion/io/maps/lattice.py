@@ -19,6 +19,7 @@ from mlfusion.core.arrays import Floats, Integers, Mask
 from mlfusion.core.data.crs import Projection, far_outside, parse_crs, reproject
 from mlfusion.core.data.frame import coordinates
 from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.raster.curvilinear import placed
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.raster.labelled import normalise_raster, sorted_axes
 from mlfusion.core.raster.values import may_be_classes, unpack
@@ -56,6 +57,7 @@ def is_lazy(like: Any) -> bool:
 
 def lazy_cells(like: xr.DataArray | xr.Dataset) -> Cells:
     """Describe a Dask-backed raster, in its own chunks and without computing it."""
+    like = placed(like, "The raster to copy") if isinstance(like, xr.DataArray) else like
     layers = [("like", like)] if isinstance(like, xr.DataArray) else gridded(like, "The dataset")
     layers = without_quality(layers)
     y, x, crs = _checked_axes(layers[0][1], "The raster to copy")

@@ -62,6 +62,17 @@ def test_wrf_keeps_its_cells_and_dates(source):
     assert read_grid("wrfout_d01_2020-06-01_02:00:00:T2").shape == (2, 20, 30)
 
 
+def test_wrf_rain_runs_from_the_start_of_the_simulation():
+    made = wrf(*positions(LAMBERT, 0, 0), 2)
+    made["RAINNC"] = made["T2"].assign_attrs(units="mm", description="ACCUMULATED PRECIPITATION")
+    made["I_RAINNC"] = xr.ones_like(made["T2"], int)
+    made.assign_attrs(SIMULATION_START_DATE="2020-06-01_01:00:00", BUCKET_MM=100).to_netcdf("a.nc")
+    rain = read_grid("a.nc:RAINNC")
+    assert rain.cell_methods == "time: sum"
+    assert [*rain.time_start.dt.hour.values, *rain.time_end.dt.hour.values] == [1, 1, 2, 3]
+    assert rain.values[:, 0, 0].tolist() == [102, 103]
+
+
 def test_a_moving_nest_is_refused():
     moving = wrf(*positions(LAMBERT, 0, 0), 0)
     moving["XLAT"][1] += 0.1
