@@ -51,7 +51,7 @@ class Inputs:
         option(
             "--grid",
             "FILE",
-            "NetCDF, GeoTIFF or Zarr of covariates, or a pattern in quotes for a series of files; "
+            "A raster file of covariates, or a pattern in quotes for a series of files; "
             "FILE:VARIABLE takes one variable, and options follow commas, as in "
             "FILE:sm,depth=0.05,crs=EPSG:3035. Repeatable.",
         ),

@@ -15,7 +15,8 @@ import xarray as xr
 from pyproj import CRS
 from xarray.core import indexing
 
-from mlfusion.core.errors import DataWarning
+from mlfusion.core.arrays import Floats
+from mlfusion.core.errors import DataWarning, InputError
 from mlfusion.io.rasters.gdal import cell_centres, open_raster
 
 GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
@@ -55,30 +56,35 @@ def is_grib(head: bytes) -> bool:
 def open_grib(file: Path) -> Iterator[list[tuple[str, xr.DataArray]]]:
     """Give the variables of a GRIB file, in the units that it stores, without reading them."""
     with ExitStack() as stack:
-        fields: dict[tuple[str, str, str, int], tuple[Any, list[_Message]]] = {}
-        for number, (part, products) in enumerate(_parts(file, stack), 1):
+        fields: dict[tuple[str, str, str, int], tuple[Any, Any, list[_Message]]] = {}
+        for number, (part, grid, products) in enumerate(_parts(file, stack), 1):
+            parallels = _gaussian_latitudes(file, grid, edition=1 if products[0] else 2)
             raster = stack.enter_context(open_raster(part, "GRIB", USE_IDX="NO"))
             if raster.count < len(products):
                 raise OSError(f"only {raster.count} of its {len(products)} messages can be read")
+            axes = cell_centres(raster)
+            if parallels is not None:  # GDAL spaces them evenly, and ends half a cell out.
+                first = np.abs(parallels - axes["y"][0]).argmin()
+                axes["y"] = parallels[first : first + raster.height]
             for band in raster.indexes:
                 product = products[band - 1] if len(products) == raster.count else b""
                 found = _message(band, raster.tags(band), product)
                 key = found.element, found.surface, found.method or "instant", number
-                fields.setdefault(key, (raster, []))[1].append(found)
+                fields.setdefault(key, (raster, axes, []))[2].append(found)
         layers = []
-        for key, (raster, messages) in fields.items():
+        for key, (raster, axes, messages) in fields.items():
             # A name says no more than what tells it from the other fields of its element.
             alike = [other for other in fields if other[0] == key[0]]
             telling = [str(word) for i, word in enumerate(key) if any(o[i] != word for o in alike)]
             name = "_".join([key[0], *telling])
-            layers.append((name, _variable(name, raster, messages)))
+            layers.append((name, _variable(name, raster, axes, messages)))
         yield layers
 
 
-def _parts(file: Path, stack: ExitStack) -> list[tuple[Path, list[bytes]]]:
+def _parts(file: Path, stack: ExitStack) -> list[tuple[Path, bytes, list[bytes]]]:
     """Return a file for each grid, since GDAL puts all messages on the grid of the first.
 
-    Each comes with its messages' product definitions, of which GDAL hides those of edition 1.
+    Each comes with the definitions that GDAL hides: of the grid, and of products in edition 1.
     """
     with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
         grids: dict[bytes, list[tuple[slice, bytes]]] = defaultdict(list)
@@ -92,7 +98,26 @@ def _parts(file: Path, stack: ExitStack) -> list[tuple[Path, list[bytes]]]:
                 with path.open("wb") as part:
                     part.writelines(data[span] for span, _ in messages)
     products = [[product for _, product in messages] for messages in grids.values()]
-    return list(zip(paths, products, strict=True))
+    return list(zip(paths, grids, products, strict=True))
+
+
+def _gaussian_latitudes(file: Path, grid: bytes, edition: int) -> Floats | None:
+    """Return all parallels of a Gaussian grid from north to south, and refuse a reduced one."""
+    from scipy.special import roots_legendre
+
+    kind, columns, half = (
+        (grid[:1], grid[1:3], grid[20:22])
+        if edition == 1
+        else (grid[12:14], grid[30:34], grid[67:71])
+    )
+    if set(columns) == {255}:
+        raise InputError(
+            f"{file} is on a reduced grid, whose rows differ in length. Download it on a regular "
+            f"grid, or convert it: cdo setgridtype,regular {file} regular.grib"
+        )
+    if int.from_bytes(kind) != (4 if edition == 1 else 40) or not 0 < int.from_bytes(half) <= 8000:
+        return None
+    return np.degrees(np.arcsin(roots_legendre(2 * int.from_bytes(half))[0]))[::-1]
 
 
 def _scan(data: mmap.mmap) -> Iterator[tuple[slice, bytes, bytes]]:
@@ -176,7 +201,7 @@ def _units(text: str, is_summed: bool) -> str:
     return " ".join([*terms, *(f"{unit}-{power or 1}" for unit, power in below)])
 
 
-def _variable(name: str, raster: Any, messages: list[_Message]) -> xr.DataArray:
+def _variable(name: str, raster: Any, axes: Any, messages: list[_Message]) -> xr.DataArray:
     """Arrange the messages of one field by time, level and member."""
     # Of those for one time, the latest run and the shortest period are kept.
     best: dict[int, tuple[bool, int, int]] = {}
@@ -219,7 +244,7 @@ def _variable(name: str, raster: Any, messages: list[_Message]) -> xr.DataArray:
         attrs["crs"] = "EPSG:4326" if crs.is_geographic and not crs.is_derived else crs.to_wkt()
     values = indexing.LazilyIndexedArray(_Messages(raster, table))
     variable = xr.Variable((*dims, "y", "x"), values, attrs)
-    data = xr.DataArray(variable, coords | cell_centres(raster), name=name)
+    data = xr.DataArray(variable, coords | axes, name=name)
     data = data.isel({dim: 0 for dim in dims[1:] if data.sizes[dim] == 1})
     data.encoding = {"chunks": raster.shape}
     return data

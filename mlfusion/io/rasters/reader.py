@@ -294,7 +294,7 @@ def _layers(source: object, window: Window | None, name: str = "grid") -> dict[s
         return {name: Grid.from_normalised(name, data, cut) for name, (data, cut) in read.items()}
     raise InputError(
         f"A grid cannot be made from a value of type {type(source).__name__}. Give the path of "
-        "a NetCDF, GeoTIFF or Zarr file, or an xarray object with coordinates."
+        "a raster file, or an xarray object with coordinates."
     )
 
 

@@ -274,6 +274,18 @@ def test_grib_messages_on_different_grids_keep_their_places():
     assert {name: grid.x[0] for name, grid in grids.items()} == {"TMP": 10, "APCP": 20}
 
 
+def test_gaussian_rows_are_at_their_own_latitudes_and_a_reduced_grid_is_refused():
+    message, grid = bytearray(grib2(0)), 37
+    message[grid + 13] = 40
+    struct.pack_into(">I", message, grid + 46, 59_444_408)
+    struct.pack_into(">I", message, grid + 55, 19_875_719)
+    struct.pack_into(">I", message, grid + 67, 2)
+    np.testing.assert_allclose(read_grid(grib("a.grib", message)).y, [19.875719, 59.444408])
+    struct.pack_into(">i", message, grid + 30, -1)
+    with pytest.raises(InputError, match="reduced grid"):
+        read_grid(grib("a.grib", message))
+
+
 def test_a_grib_file_cut_short_is_refused():
     with pytest.raises(InputError, match="cut short"):
         read_grid(grib("a.grib", grib2(0), grib2(0, (1, 1))[:-9]))
