@@ -143,8 +143,8 @@ def _lack(located: Located, rows: Rows) -> str | None:
             f"Grid {grid.name!r} has no value at any reading's place and time, so it cannot "
             f"help. {remedy}"
         )
-    count = f"{valued.sum():,} of the {len(valued):,} readings"
-    return f"Grid {grid.name!r} has a value for only {count}. {remedy}"
+    share = f"{valued.mean():.0%}" if valued.mean() >= 0.01 else "a few"
+    return f"Grid {grid.name!r} has a value for only {share} of the readings. {remedy}"
 
 
 def _locate(grid: Grid, rows: Rows) -> Located:

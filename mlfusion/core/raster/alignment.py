@@ -31,7 +31,9 @@ _MIN_SHARES = {"sum": 1.0, "mean": 0.75}
 # A lone date this far from every reading is only nominal.
 _NOMINAL = 31 * DAY
 # Packing makes a running total waver by up to this share of its largest value.
-_ROUND_OFF = 1e-4
+_ROUND_OFF = 1e-3
+# The share of a total that must go for it to have fallen, if it has one sign and if it has both.
+_FALLS = (0.02, 0.5)
 
 
 def align(grid: Grid, rows: Rows) -> Grid:
@@ -216,7 +218,7 @@ def _decide_totals(grid: Grid, times: Times, timing: Timing) -> Timing:
         # A record too short or too dry to show a fall may still begin with its day.
         is_first = timing.accumulated and not held[clock == first].any() and pace < DAY
         return replace(timing, resets=tuple(resets or ([first] if is_first else [])))
-    if falls[within].any() or rises[within].sum() < 2 or len(resets) > 4:
+    if falls[within].sum() > 0.01 * held.sum() or rises[within].sum() < 2 or len(resets) > 4:
         return timing
     # Rain that stops shows as a fall; a total stays up for the rest of its run.
     if resets and 2 * held.sum() < len(held) and resets != [pace // _SECOND]:
@@ -233,18 +235,26 @@ def _decide_totals(grid: Grid, times: Times, timing: Timing) -> Timing:
 
 
 def _changes(values: NDArray[np.float32]) -> tuple[Mask, Mask, Mask]:
-    """Say of each later step whether any cell falls, any rises, and any had a total to lose."""
+    """Say of each later step whether its values fall, whether they rise, and whether they could."""
     slack = _slack(values)
-    found = [
-        ((now < before - slack).any(), (now > before + slack).any(), (before > slack).any())
-        for before, now in pairwise(values)
-    ]
+    # A total of either sign, as of evaporation, also shrinks a little between its restarts.
+    share = _FALLS[_is_signed(values)]
+    found = []
+    for before, now in pairwise(map(np.abs, values)):
+        loss = (before - now)[now < before - slack].sum()
+        rise = (now > before + slack).any()
+        found.append((loss > share * np.nansum(before), rise, (before > slack).any()))
     falls, rises, held = np.array(found, dtype=bool).reshape(-1, 3).T
     return falls, rises, held
 
 
 def _slack(values: NDArray[np.float32]) -> float:
-    return _ROUND_OFF * float(np.fmax.reduce(values, axis=None, initial=0))
+    least, most = (end.reduce(values, axis=None, initial=0) for end in (np.fmin, np.fmax))
+    return _ROUND_OFF * float(max(-least, most))
+
+
+def _is_signed(values: NDArray[np.float32]) -> bool:
+    return bool(np.fmin.reduce(values, axis=None, initial=0) < -_slack(values))
 
 
 def _seconds_of_day(times: Times) -> Integers:
@@ -259,12 +269,12 @@ def _differenced(grid: Grid, times: Times, resets: tuple[int, ...]) -> NDArray[n
         afresh = np.r_[True, bounds[1:, 0] != bounds[:-1, 0]]
     else:
         afresh = np.isin(_seconds_of_day(times), resets)
-        afresh[1:] |= _changes(totals)[0]
+        afresh[1:] |= _changes(totals)[0] & (not resets)
         skipped = np.r_[False, np.diff(times) > 1.5 * cadence(times)]
         amounts[skipped] = np.nan
         afresh &= ~skipped | np.isin(_seconds_of_day(times), resets)
     amounts[afresh] = totals[afresh]
-    return amounts.clip(min=0, out=amounts)
+    return amounts if _is_signed(totals) else amounts.clip(min=0, out=amounts)
 
 
 def _stated_bounds(grid: Grid) -> Times | None:

@@ -89,6 +89,8 @@ class Timing:
         method, grib = (methods or [None])[-1], attrs.get("GRIB_stepType")
         composite = stated_period(str(attrs.get("time_coverage_resolution", "")))
         composite = composite or stated_period(words)
+        if composite is None and grib in ("avgua", "avgad", "avgid"):  # ECMWF's monthly means
+            composite = "month"
         if composite is None and method is not None:
             composite = "none" if method == "point" else "regular"
         return cls(
@@ -185,7 +187,7 @@ def composite_period(times: Times, suggested: str | None) -> str | None:
         if dates.day.isin(_PARTS[name]).all() and least <= longest and len(dates) > 2:
             return name
     for length in (16, 8):  # Such composites start afresh each 1 January.
-        if (dates.dayofyear % length == 1).all() and least <= length:
+        if (dates.day_of_year % length == 1).all() and least <= length:
             return f"{length}D"
     return f"{cadence(times) // DAY}D" if suggested == "regular" else None
 

@@ -76,7 +76,7 @@ def large_file_cells(like: str | os.PathLike[str], most: int) -> Cells | None:
     file, variable = split_source(like)
     if is_pattern(file):
         return None
-    with open_layers(file, split_options(like)[1].crs) as layers:
+    with open_layers(file, split_options(like)[1]) as layers:
         layers = [layer for layer in layers if variable in (None, layer[0])]
         layers = with_options(without_quality(layers), split_options(like)[1], file)
         is_small = sum(data.size for _, data in layers) <= BLOCK_VALUES

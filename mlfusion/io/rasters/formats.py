@@ -49,13 +49,13 @@ _REMOTE = re.compile(r"[A-Za-z][\w+.-]+:[/\\]|[/\\]vsi")
 
 
 @contextmanager
-def open_layers(file: Path, crs: str | None = None) -> Iterator[Layers]:
+def open_layers(file: Path, options: GridOptions) -> Iterator[Layers]:
     """Give a file's gridded layers, as stored. A failure to read them becomes an `InputError`.
 
-    Cells that are placed by 2-D longitudes and latitudes get their axes in `crs`, if it is given.
+    Cells that are placed by 2-D longitudes and latitudes get their axes in the options' CRS.
     """
     try:
-        with _opened(file, crs) as layers:
+        with _opened(file, options) as layers:
             yield layers
     except InputError:
         raise
@@ -67,9 +67,9 @@ def open_layers(file: Path, crs: str | None = None) -> Iterator[Layers]:
         ) from error
 
 
-def _opened(file: Path, crs: str | None) -> AbstractContextManager[Layers]:
+def _opened(file: Path, options: GridOptions) -> AbstractContextManager[Layers]:
     """Tell the format by the content, since many downloads have a wrong suffix or none."""
-    head, suffix = first_bytes(file), file.suffix.lower()
+    head, suffix, crs = first_bytes(file), file.suffix.lower(), options.crs
     if not (file.is_file() or file.is_dir()):
         remedy = "Download it first: only local files are read"
         remedy = remedy if _REMOTE.match(str(file)) else "Check the path"
@@ -82,7 +82,7 @@ def _opened(file: Path, crs: str | None) -> AbstractContextManager[Layers]:
             raise InputError(f"{file} is a folder. Give a pattern in quotes, such as '{file}/*'.")
     # The first values of a headerless raster may happen to spell gzip's short signature.
     if head.startswith(ARCHIVE_SIGNATURES) and (suffix not in DRIVERS or head.startswith(b"PK")):
-        return _archive(file, crs)
+        return _archive(file, options)
     if head.startswith(_HDF4_SIGNATURE):
         raise InputError(
             f"{file} is in HDF4, which cannot be read. Convert it with a GDAL that has HDF4: "
@@ -110,7 +110,7 @@ def _no_axes(source: object, dims: Iterable[object]) -> InputError:
 
 
 @contextmanager
-def _archive(file: Path, crs: str | None) -> Iterator[Layers]:
+def _archive(file: Path, options: GridOptions) -> Iterator[Layers]:
     """Give the layers of every raster in an archive, as a pattern would."""
     with unpacked(file) as folder, ExitStack() as stack:
         stores = [path for path in (folder, *sorted(folder.rglob("*"))) if _is_zarr(path)][:1]
@@ -119,11 +119,11 @@ def _archive(file: Path, crs: str | None) -> Iterator[Layers]:
         members = [m for m in members if not first_bytes(m).startswith(ARCHIVE_SIGNATURES)]
         if not members:
             raise InputError(f"The archive {file} holds no raster. Unzip it, and give one.")
-        layers, dating = [], Dating(members, len(members) > 1, GridOptions())
+        layers, dating = [], Dating(members, len(members) > 1, options)
         try:
             for member in members:
-                found = stack.enter_context(open_layers(member, crs))
-                layers += dating(found, member)
+                found = stack.enter_context(open_layers(member, options))
+                layers += dating(found, member) if members[1:] else found
         except InputError as error:
             message = str(error).replace(str(folder), str(file))
             raise InputError(f"{message} (Unzip {file} to get at its files.)") from error

@@ -344,7 +344,7 @@ def read_variables(
     spent, dating = 0, Dating(files, is_pattern(path), options)
     steps = track(files, "Reading grids", len(files)) if len(files) > 1 else files
     for done, file in enumerate(steps):
-        with open_layers(file, options.crs) as layers:
+        with open_layers(file, options) as layers:
             layers = dating(layers, file)
             offered |= dict.fromkeys(name for name, _ in layers)
             if variable is not None:

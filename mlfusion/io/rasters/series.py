@@ -136,7 +136,7 @@ class Dating:
     def _date_of(self, file: Path, is_timed: bool) -> NameDate | None:
         if self._dates is None:
             texts = [each.stem for each in self._files]
-            self._dates = _dates(texts, self._options.dates, strict=not is_timed)
+            self._dates = _dates(texts, None if is_timed else self._options.dates, not is_timed)
         return self._dates.get(file.stem)
 
     def _note_undated(self, name: str, file: Path) -> None:
