@@ -19,6 +19,7 @@ _FIRST, _LAST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
 _DAY = 86_400 * 10**9
 _HOUR = np.timedelta64(1, "h")
 _REMEDY = "Write times year first, as 2024-01-31 or 2024-01-31T09:30+10:00"
+_MISSING = "the time is missing"
 _ISO_OFFSET = r"(?:Z|[+-]\d\d:\d\d)$"
 _CLOCK = re.compile(
     r"(?:(?<=\d)[T_]|(?<=\D\d{4}):|,?\s+(?:at\s+)?)"
@@ -161,7 +162,7 @@ def read_clocks(
         return Clocks(np.arange(len(local)), local, local, np.zeros(len(local), dtype=bool))
     codes, distinct = pd.factorize(values)
     if (codes < 0).any():
-        raise refuse(codes < 0, "the time is missing")
+        raise refuse(codes < 0, _MISSING)
 
     def refuse_distinct(wrong: Any, problem: str) -> InputError:
         return refuse(np.asarray(wrong)[codes], problem)
@@ -183,14 +184,19 @@ def _refusal(values: Any, source: str, remedy: str) -> Refusal:
         row = f"{index.name} {index[position]}" if index.name in ("line", "row") else None
         where = f"{source}, {row or f'row {position + 1}'}" if row or len(values) > 1 else source
         value = str(np.asarray(values)[position])
-        return InputError(f"{where}: {problem.format(repr(value))}. {remedy}.")
+        cure = remedy
+        if problem == _MISSING:
+            cure = "Fill it in, or delete the row"
+        elif re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", value):
+            cure = f"If it is a spreadsheet's day number, format its column as dates. {_REMEDY}"
+        return InputError(f"{where}: {problem.format(repr(value))}. {cure}.")
 
     return refuse
 
 
 def _nanoseconds(times: Times, refuse: Refusal) -> Times:
     if np.isnat(times).any():
-        raise refuse(np.isnat(times), "the time is missing")
+        raise refuse(np.isnat(times), _MISSING)
     # NumPy wraps round silently when a time does not fit in nanoseconds.
     if times.dtype == "datetime64[ns]" or not times.size:
         return times.astype("datetime64[ns]", copy=False)
@@ -216,7 +222,7 @@ def _read_text(
 ) -> tuple[Times, Times, Mask, str | None]:
     """Give the fields of `Clocks` that follow its codes."""
     if (text == "").any():
-        raise refuse(text == "", "the time is missing")
+        raise refuse(text == "", _MISSING)
     if (local := _read_iso(text)) is not None:
         local = _nanoseconds(local, refuse)
         return local, local, np.zeros(len(text), dtype=bool), None

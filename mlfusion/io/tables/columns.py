@@ -1,6 +1,7 @@
 """Read the columns of a sheet by their roles, lengthen a wide sheet, and keep one depth."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
@@ -30,6 +31,7 @@ Roles = dict[str, list[str]]
 
 _ROW_LABELS = re.compile(r"|#|Unnamed: 0(\.\d+)?|index|level_0|__index_level_\d+__")
 _TEXT_KINDS = ("string", "categorical", "boolean")
+_MOST_LABELS = 100_000  # A column with more is free text.
 _OPAQUE_KINDS = ("bytes", "mixed")  # Geometries and lists in Parquet.
 _NUMBER = r"(-?\d*\.?\d+(?:e-?\d+)?)"
 _LAYER = re.compile(rf"{_NUMBER}(?: ?(?:-|\u2013|to) ?{_NUMBER})? ?(?:mm|cm|m|in)?")
@@ -163,6 +165,25 @@ def _warn_of_degrees_as_thousands(
         DataWarning,
         stacklevel=2,
     )
+
+
+def warn_of_respelt_labels(table: pd.DataFrame, source: str) -> None:
+    """Warn of sensors or categories that differ only in case, width or a closing full stop."""
+    for name in table.select_dtypes(exclude=["number", "datetime", "bool"]):
+        labels = table[name].unique()
+        if len(labels) > _MOST_LABELS:
+            continue
+        seen: dict[str, str] = {}
+        for label in map(str, pd.Series(labels).dropna()):
+            plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+            if seen.setdefault(plain, label) != label:
+                warnings.warn(
+                    f"{source}, column {name!r}: {seen[plain]!r} and {label!r} are kept apart. "
+                    "If they are the same, spell them alike.",
+                    DataWarning,
+                    stacklevel=3,
+                )
+                break
 
 
 def check_places(table: pd.DataFrame, cells: pd.DataFrame, roles: Roles, source: str) -> None:

@@ -19,6 +19,7 @@ from mlfusion.io.tables.columns import (
     named_roles,
     read_measures,
     sensor_names,
+    warn_of_respelt_labels,
 )
 from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
@@ -207,6 +208,7 @@ def read_sensors(
         table = with_joined(table, other, steps, conventions, selection, notes)
     selection.check_ignored(table, record.source, notes)
 
+    warn_of_respelt_labels(table, record.source)
     table.attrs = {"notes": notes.sentences()} | ({"units": record.units} if record.units else {})
     if stated := {key: said for key, said in asdict(conventions).items() if said}:
         table.attrs["conventions"] = stated

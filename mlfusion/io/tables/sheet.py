@@ -242,7 +242,9 @@ class NumberReader:
             numbers = self._read_written(name, _tidied(self._cells[name]))
         column = pd.Series(numbers, index=self._cells.index, name=name, copy=False)
         if np.isinf(numbers).any():
-            raise self._refusal(name, np.isinf(numbers), "is not finite. Leave the cell empty")
+            raise self._refusal(
+                name, np.isinf(numbers), "is not finite. Correct it, or leave a reading empty"
+            )
         return column
 
     @cached_property

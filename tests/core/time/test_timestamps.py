@@ -71,7 +71,7 @@ def test_one_row_resolves_the_order_of_all():
     [
         (["01/01/2024", "01/01/2024", "01/02/2024"], "row 3: '01/02/2024' is ambiguous"),
         (["13/01/2024", "14/01/2024", "01/15/2024"], "row 3: .* as the other rows"),
-        (["2024-01-01", None], "row 2: the time is missing"),
+        (["2024-01-01", None], "row 2: the time is missing. Fill it in"),
         (["2024-01-01", " "], "row 2: the time is missing"),
         (np.array(["2024-01-01", "NaT"], "datetime64[s]"), "row 2: the time is missing"),
         (np.array(["2024-01-01", "9999-01-01"], "datetime64[s]"), "row 2: .* outside the years"),
@@ -79,7 +79,7 @@ def test_one_row_resolves_the_order_of_all():
         (["2024-01-01", "2024-01-01 25:00"], "row 2: .* cannot be read"),
         (["2024-01-01", "2024-01-01 09:00 EST"], "row 2: .* cannot be read"),
         (["2024-01-01", "now"], "row 2: 'now' cannot be read"),
-        ([45293, 45294], "row 1: '45293' cannot be read"),
+        ([45293, 45294], "row 1: '45293' cannot be read.* format its column as dates"),
         ([2024.1, 2024.2], "row 1: '2024.1' cannot be read"),
     ],
 )

@@ -188,3 +188,10 @@ def test_real_tables_read_as_pandas_reads_them(data):
     for path in paths:
         expected = pd.read_csv(path, dtype={"sensor": str}, parse_dates=["time"])
         assert_frame_equal(read_sensors(path), expected, check_dtype=False)
+
+
+@pytest.mark.parametrize("respelt", ["CLAY", "Clay.", "\uff23lay"])
+def test_a_category_spelt_in_two_ways_is_pointed_out(tmp_path, respelt):
+    (path := tmp_path / "a.csv").write_text(CLEAN.replace("Clay", respelt, 1), encoding="utf-8")
+    with pytest.warns(DataWarning, match="'soil': .* and 'Clay' are kept apart"):
+        assert read_sensors(path)["soil"].nunique() == 3
