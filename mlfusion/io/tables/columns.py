@@ -79,7 +79,7 @@ def read_measures(
     """Read the coordinates and the value if they have a role, and the covariates."""
     cells, source = sheet.cells, sheet.source
     required = {role: roles[role][0] for role in ("x", "y", "value") if role in roles}
-    angles = {
+    angles: Roles = {
         axis: [required[axis], *notations.angle_columns(cells, required[axis], axis)]
         for axis in "xy"
         if axis in required

@@ -13,7 +13,9 @@ from mlfusion.io.tables.sheet import NO_NUMBER, Notes, Sheet, as_text, cell_name
 BELOW_LIMIT = {"zero": 0.0, "half": 0.5, "limit": 1.0}
 
 _NUMBER = r"[+\-\u2212]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
-_WRITTEN = rf"^(?P<sign>[<>]=?|[≤≥])?\s*(?P<number>{_NUMBER})\s*(?P<units>[^\d\s.,].*)?$"
+_WRITTEN = (
+    rf"^(?P<sign>[<>]=?|[≤≥])?\s*(?P<number>{_NUMBER})\s*(?P<units>(?![dDeE][+-]\d)[^\d\s.,].*)?$"
+)
 _TRACES = ("t", "tr", "tr.", "trace")
 _PART = r"[0-9]{1,2}(?:[.,][0-9]+)?"
 _ANGLE = re.compile(
@@ -205,6 +207,9 @@ def _angle(cell: str, axis: str) -> float:
     if any(part >= 60 for part in parts[1:]) or any(part % 1 for part in parts[:-1]):
         raise ValueError("is not in degrees, minutes and seconds. Correct it")
     if parts[0] > (360 if axis == "x" else 90):
-        raise ValueError("has too many degrees. Set its minutes apart, as in 35 15.5 S")
+        raise ValueError(
+            "has too many degrees. Set its minutes apart, as in 35 15.5 S, or remove the letter "
+            "if it is in metres"
+        )
     angle = sum(part / 60**place for place, part in enumerate(parts))
     return -angle if is_negative or side in ("S", "W") else angle

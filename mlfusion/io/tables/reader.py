@@ -25,11 +25,12 @@ from mlfusion.io.tables.formats.opening import matching_files, read_sheet
 from mlfusion.io.tables.ismn import probe_files, read_archive
 from mlfusion.io.tables.joining import with_joined
 from mlfusion.io.tables.notations import BELOW_LIMIT
-from mlfusion.io.tables.selection import Selection, check_repeats, in_period
+from mlfusion.io.tables.selection import Selection, in_period
 from mlfusion.io.tables.sensor_files import Record, Stations, joined, read_record
 from mlfusion.io.tables.sheet import Conventions, Notes, as_labels, check_shape, counted
 from mlfusion.io.tables.steps import REPEATS, Stepping, at_steady_places, without_repeats
 from mlfusion.io.tables.times import read_time, refuse_unnamed_time, warn_of_stray_times
+from mlfusion.io.tables.variables import check_variables
 
 _Path = str | os.PathLike[str]
 
@@ -193,7 +194,7 @@ def read_sensors(
         table = at_steady_places(table, crs)
     if step and "sensor" not in table:  # Replicates must not add up in a sum.
         repeats = repeats or "mean"
-    check_repeats(table, repeats, record.source)
+    check_variables(table, repeats, record.source)
     table = _named(without_repeats(table, repeats, record.source, notes))
     if site_radius is not None:
         table = _at_sites(table, site_radius, crs, notes)

@@ -1,8 +1,7 @@
-"""Keep the rows, columns and period that the user asks for, and never mix variables."""
+"""Keep the rows, columns and period that the user asks for, and refuse mixed variables."""
 
 import re
 import shlex
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mlfusion.core.data.frame import RESERVED
-from mlfusion.core.errors import DataWarning, InputError
+from mlfusion.core.errors import InputError
 from mlfusion.core.time.steps import TimeAxis
 from mlfusion.core.time.timestamps import parse_zone
 from mlfusion.io.tables import headers
@@ -22,7 +21,7 @@ from mlfusion.io.tables.sheet import Notes, Sheet, as_labels, as_text, counted
 _CONDITION = re.compile(r"(.+?)(!?=)=?(.*)", re.DOTALL)
 _DAYS = re.compile(r"\d{4}(-\d\d){0,2}")
 _INSTANT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*")
-_MOST_CODES = 30  # A column with more distinct numbers measures something.
+_MOST_CODES = 30
 
 
 class IfPresent(str):
@@ -81,7 +80,7 @@ class Selection:
                 continue
             kinds = list(as_labels(table[name][read]).dropna().unique())
             is_units = headers.is_units(name) and any(map(headers.looks_like_units, kinds))
-            is_variable = headers.is_variable(name) and _holds_codes(table[name])
+            is_variable = headers.is_variable(name) and holds_codes(table[name])
             if len(kinds) > 1 and (is_units or is_variable):
                 keys = table[read].filter(["sensor", "time", "x", "y", "depth", name])
                 keys = keys.drop_duplicates().drop(columns=name)
@@ -89,7 +88,8 @@ class Selection:
                     raise InputError(
                         f"{source}: the column {name!r} shows that the readings are of several "
                         f"{'units' if is_units else 'variables'} ({listed(kinds)}), which must "
-                        f"not be mixed in one map. Choose one, as with {_where(name, kinds[0])}."
+                        "not be mixed in one map. Choose one, as with "
+                        f"{where_option(name, kinds[0])}."
                     )
             elif len(kinds) == 1 and (is_units or name in self._chosen):
                 units = kinds[0] if is_units else units
@@ -119,38 +119,6 @@ class Selection:
         found = [name for name in names if any(_names(pattern, name) for pattern in self._ignore)]
         self._ignored |= dict.fromkeys(found)
         return found
-
-
-def check_repeats(table: pd.DataFrame, repeats: str | None, source: str) -> None:
-    """Refuse or warn where a category tells apart the differing readings of one place and time."""
-    keys = [name for name in RESERVED if name in table and name != "value"]
-    names = [name for name in table if name not in RESERVED and _holds_codes(table[name])]
-    if not names:
-        return
-    rows = table[table["value"].notna()]
-    rows = rows[rows.duplicated(keys, keep=False)].drop_duplicates([*keys, *names, "value"])
-    group = rows.groupby(keys, dropna=False).ngroup()
-    excess = rows["value"] - rows["value"].groupby(group).transform("mean")
-    if not excess.abs().max() > 0 or len(rows) < table["value"].count() / 2:
-        return
-    times = group.nunique()
-    for name in sorted(names, key=lambda name: (rows[name].nunique(), rows[name].dtype == float)):
-        kinds = list(as_labels(rows[name]).dropna().unique())
-        recurs = len(kinds) <= len(rows) / 2 or (times == 1 and rows[name].dtype != float)
-        if len(kinds) < 2 or not recurs or rows.duplicated([*keys, name]).any():
-            continue
-        message = (
-            f"{source}: readings at one place and time differ with the column {name!r} "
-            f"({listed(kinds)}). If these are different variables, choose one, as with "
-            f"{_where(name, kinds[0])}. If they are replicates, give --ignore {shlex.quote(name)}"
-        )
-        share = (excess.groupby(rows[name]).transform("mean") ** 2).sum() / (excess**2).sum()
-        if repeats is None and {"sensor", "time"} <= set(keys):
-            raise InputError(f"{message} and --repeats mean, first or last.")
-        if repeats == "mean" and times > 2 and share > 0.5:  # The kinds differ steadily.
-            raise InputError(f"{message}.")
-        warnings.warn(f"{message}.", DataWarning, stacklevel=3)
-        return
 
 
 def in_period(table: pd.DataFrame, period: str, timezone: str | None, notes: Notes) -> pd.DataFrame:
@@ -223,16 +191,18 @@ def _is(cell: str, text: str) -> bool:
 
 
 def _names(pattern: str, name: str) -> bool:
-    spellings = (name, headers.without_units(name))
+    spellings = (name, headers.without_units(name), name.partition(", ")[0])
     return pattern in spellings or any(fnmatchcase(text, pattern) for text in spellings)
 
 
-def _holds_codes(column: pd.Series) -> bool:
+def holds_codes(column: pd.Series) -> bool:
+    """Tell whether a column holds text, or so few whole numbers that they may be codes."""
     if column.dtype.kind != "f":
         return True
     start = column.iloc[:1000].dropna()
     return bool((start % 1 == 0).all()) and start.nunique() <= _MOST_CODES
 
 
-def _where(name: str, text: str) -> str:
+def where_option(name: str, text: str) -> str:
+    """Write the option that keeps the rows with a text, ready for a shell."""
     return f"--where {shlex.quote(f'{name}={text}')}"

@@ -176,7 +176,8 @@ def without_fill_values(
         numbers = numbers.mask(np.isin(values.round(3), _FILL_VALUES))
     low, high = (extreme.reduce(numbers.to_numpy(), initial=0) for extreme in (np.fmin, np.fmax))
     for code in {low, high}.intersection(_DOUBTFUL_LOW + _DOUBTFUL_HIGH):
-        if abs(code) > 2 * numbers[values != code].abs().max():
+        others = numbers[values != code]
+        if code < 2 * min(others.min(), 0) or code > 2 * others.abs().max():
             warnings.warn(
                 f"{cell_name(numbers, values == code, source)}: {code:g} is read as a number but "
                 f"looks like a code for a missing one. If it is, give --missing {code:g}.",

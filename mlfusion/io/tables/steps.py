@@ -160,7 +160,7 @@ def without_repeats(
     """
     keys = [name for name in ("sensor", "time", "x", "y") if name in table]
     certain = "time" in table and "sensor" in table and not table["sensor"].isna().any()
-    suspects = _sharing(table, keys)
+    suspects = rows_sharing(table, keys)
     if not suspects.size:
         return table
     rows = table.iloc[suspects]
@@ -188,7 +188,7 @@ def without_repeats(
     return table.drop(index=rows.index[again]).reset_index(drop=True)
 
 
-def _sharing(table: pd.DataFrame, keys: list[str]) -> np.ndarray:
+def rows_sharing(table: pd.DataFrame, keys: list[str]) -> np.ndarray:
     """Give the rows that share their keys with another."""
     # Sorting one number made of the time and the place shows quickly that none do.
     mixed = (

@@ -21,7 +21,7 @@ TABLES = [
     (
         "aqs_daily_88101_triangle.csv",
         None,
-        AQS | {"where": "Sample Duration=1 HOUR", "repeats": "first"},
+        AQS | {"where": "Sample Duration=1 HOUR"},
         "2022-02-01",
         [10.875],
     ),

@@ -18,6 +18,8 @@ TABLES = {
     "a padded comment below": NAMES + "# checked,,,,\n" + BODY,
     "a rule": NAMES + "-----------\n" + BODY,
     "details above": "name,lon,lat,height,zone\nA,10.5,50.5,12,1\n" + NAMES + BODY,
+    "a table of stations above": "lon,lat,height\n10.5,50.5,12\n11,51,3\n\n" + NAMES + BODY,
+    "a short row lined up below": (NAMES + ",,,,mm\n" + BODY).replace(",", "  "),
     "units": NAMES + ",UTC,degrees_east,degrees_north,mm\n" + BODY,
     "units in brackets": NAMES + ",,,,[mm]\n" + BODY,
     "formats": ("# A note\n" + NAMES + "5s,20d,8n,8n,14n\n" + BODY).replace(",", "\t"),
@@ -83,6 +85,11 @@ def test_a_file_without_a_header_says_so_and_takes_one(save):
     table = read_sensors(path, header="sensor,date,,x,y,value")
     assert list(table) == ["sensor", "time", "x", "y", "value"]
     assert table[["sensor", "value"]].to_numpy().tolist() == [["007", 1.5], ["007", 2.5]]
+
+
+def test_a_row_of_units_may_say_west_and_one(save):
+    table = read_sensors(save(NAMES + ",,degrees_west,degrees_north,1\n" + BODY), value="rain")
+    assert table[["x", "value"]].iloc[0].tolist() == [-10.5, 1.5]
 
 
 def test_a_serial_number_is_not_the_units(save):

@@ -93,3 +93,8 @@ def test_points_in_other_columns_do_not_make_commas_thousands(read):
     assert read(values("1,250", 950))["value"].tolist() == [1250, 950]
     with pytest.warns(DataWarning, match="thousands"):
         read("x;y;value\n146.312;-35.015;1,5\n", decimal=",")
+
+
+def test_a_lone_minus_99_among_rain_is_told_of(read):
+    with pytest.warns(DataWarning, match="--missing -99"):
+        read(values(-99, 0, 88, 4))

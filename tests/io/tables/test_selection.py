@@ -50,6 +50,16 @@ def test_variables_under_an_unknown_header_are_refused(save, repeats):
         read_sensors(save(text), repeats="first")
 
 
+def test_variables_logged_in_turn_are_told_of(save):
+    rows = (
+        f"A,2024-01-01T0{hour}:{minute},1,2,{name},{level + hour}\n"
+        for hour in range(4)
+        for minute, name, level in (("00", "rain", 0), ("30", "heat", 30))
+    )
+    with pytest.warns(DataWarning, match="--where Stoff=rain"):
+        read_sensors(save("site,time,x,y,Stoff,value\n" + "".join(rows)))
+
+
 def test_several_units_are_refused(save):
     with pytest.raises(InputError, match=r"several units.*--where unit=mm"):
         read_sensors(save("x,y,value,unit\n1,2,3,mm\n2,2,0.1,in\n"))

@@ -8,7 +8,7 @@ import re
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from pyarrow import csv as arrow_csv
 from mlfusion.core.errors import InputError
 from mlfusion.io.tables import sheet
 from mlfusion.io.tables.formats.header_rows import heads, is_datum, rank
-from mlfusion.io.tables.headers import is_label
+from mlfusion.io.tables.headers import is_label, looks_like_units
 from mlfusion.io.tables.sheet import Sheet, check_bytes, check_shape
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -181,9 +181,10 @@ def _find_header(lines: list[str], hints: Sequence[str], source: str) -> tuple[i
             rows = [split(number, separator) for number in below or following[:1]]
             fitting = [row for row in rows if _fits(names, row, separator)]
             fits = bool(fitting) and fitting[0] is rows[0]
-            if separator == " " and not fits:
+            if separator == " " and not fits and len(fitting) <= len(rows) / 2:
                 continue  # Prose.
-            heads_data, score = rank(names, fitting, hints)
+            later = map(split, following, repeat(separator))
+            heads_data, score = rank(names, fitting, later, hints)
             is_table = heads_data and (fits or len(fitting) > len(rows) / 2) and bool(below)
             is_full = sum(map(bool, names)) > len(names) / 2
             # A header of the right names wins even where its rows are faulty, to have them told of.
@@ -198,8 +199,8 @@ def _find_header(lines: list[str], hints: Sequence[str], source: str) -> tuple[i
             break
     names = header[2]
     if best and not best[1] and names[0] and sum(map(is_datum, names)) >= len(names) / 2:
-        below = [split(number, header[1]) for number in filled if number > header[0]][:1]
-        if not any(heads(names, row) for row in below):
+        rows = [split(number, header[1]) for number in filled if number > header[0]][:1]
+        if not any(heads(names, row) for row in rows):
             raise InputError(
                 f"{source} has no header: line {header[0] + 1} is a row of data. Add a line of "
                 "names, or name the columns of readings in order, as with --header "
@@ -271,10 +272,13 @@ def _split_irregular(
 ) -> pd.DataFrame:
     width = len(names)
     named = max((column + 1 for column, name in enumerate(names) if name.strip()), default=width)
-    rows = {}
+    rows: dict[int, list[str]] = {}
     for line, row in _records(body, separator, first_line, source):
         is_rule = not "".join(row).strip(" \t-=_")
         if is_rule or (len(row) != width and row[0].startswith(_COMMENTS)):
+            continue
+        is_units = not rows and not any(map(is_datum, row)) and any(map(looks_like_units, row))
+        if is_units and len(row) < named:  # Lined up with spaces, it has no empty cells.
             continue
         # A short or long row has shifted its cells, and there is no telling which.
         if len(row) < named or "".join(row[width:]).strip():

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import islice, pairwise
 
 from mlfusion.io.tables import headers
 from mlfusion.io.tables.sheet import NO_NUMBER, Sheet, as_text
@@ -16,7 +17,9 @@ _DATUM = re.compile(
 )
 _DATE = re.compile(r"\d+[-/.]\w+[-/.]\d|\d{8}")
 _FORMAT = re.compile(r"\d*[sdn]|[-=_]+|%.+|[dmy]{2,4}[-/. ][dmy]{2,4}.*", re.IGNORECASE)
+_ONE = {"1", "1.0"}  # The unit of a ratio.
 _MOST_EXTRA_ROWS = 4
+_MOST_DETAILS = 50
 _SAMPLE = 8
 
 
@@ -30,15 +33,20 @@ def heads(names: Row, row: Row) -> bool:
     return any(_is_word(name) and is_datum(cell) for name, cell in zip(names, row, strict=False))
 
 
-def rank(names: Row, below: Sequence[Row], hints: Sequence[str]) -> tuple[bool, int]:
-    """Rank a row as the header of those `below`: by whether it heads data, then by its names."""
-    heads_data = any(heads(names, row) for row in below)
+def rank(
+    names: Row, below: Sequence[Row], later: Iterable[Row], hints: Sequence[str]
+) -> tuple[bool, int]:
+    """Rank a row as a header: by whether it heads the data `below`, then by its names.
+
+    The `later` rows show whether it heads only the stations' details, above the readings.
+    """
     score = headers.header_score(names) + sum(bool(headers.match(names, hint)) for hint in hints)
-    if score and not headers.has_time(names) and len(below) > 2 and heads(names, below[0]):
-        # The names and the values of a station's details may stand above the table itself.
-        second = below[1]
-        if headers.has_time(second) and not any(map(is_datum, second)):
-            return False, score
+    heads_data = any(heads(names, row) for row in below)
+    if heads_data and score and not headers.has_time(names):
+        for row, under in pairwise(islice(later, 1, _MOST_DETAILS)):
+            is_header = len(row) == len(under) and not any(map(is_datum, row))
+            if is_header and headers.has_time(row) and heads(row, under):
+                return False, 0
     return heads_data, score
 
 
@@ -83,14 +91,14 @@ def _is_word(cell: str) -> bool:
 
 def _is_extra(row: Row, below: Sequence[Row]) -> bool:
     """Tell whether a row holds no data, although those below it do."""
-    ones = [cell for cell in row if is_datum(cell)]  # 1 is the unit of a ratio.
-    if set(ones) - {"1"} or not any(row):
+    ones = [cell for cell in row if is_datum(cell)]
+    if set(ones) - _ONE or not any(row):
         return False
     for data in below:
         pairs = [(cell, under) for cell, under in zip(row, data, strict=True) if is_datum(under)]
         words = [cell for cell, _ in pairs if _is_word(cell) or _FORMAT.fullmatch(cell)]
         # One word alone may be a reading, such as T for a trace, unless the date is absent too.
-        undated = any(_DATE.match(under) and cell != "1" for cell, under in pairs)
+        undated = any(_DATE.match(under) and cell not in _ONE for cell, under in pairs)
         if len(words) > 1 + len(ones) or (words and undated):
             return True
         if undated and row[0] and not any(row[1:]):

@@ -255,15 +255,12 @@ def _sheet_header(sheet: Any, hints: Sequence[str]) -> tuple[int, list[str], lis
     """Give the number of rows above the header, its cells, and those of the row above."""
     rows = list(islice(_sheet_rows(sheet), _PREAMBLE_ROWS)) or [[]]
     widest = max(sum(map(bool, row)) for row in rows)
-    ranks = [
-        (
-            *rank(row, [*filter(None, rows[number + 1 : number + 9])], hints),
-            sum(map(bool, row)) > widest / 2,
-        )
-        for number, row in enumerate(rows)
-    ]
-    # Any note may have a number under it, so a row that names no role cannot win by that.
-    ranks = [(heads and score > 0, score, is_full) for heads, score, is_full in ranks]
+    ranks = []
+    for number, row in enumerate(rows):
+        later = [*filter(None, rows[number + 1 :])]
+        heads_data, score = rank(row, later[:8], later, hints)
+        # Any note may have a number under it, so a row that names no role cannot win by that.
+        ranks.append((heads_data and score > 0, score, sum(map(bool, row)) > widest / 2))
     above = ranks.index(max(ranks))
     return above, rows[above], rows[above - 1] if above else []
 
