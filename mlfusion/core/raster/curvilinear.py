@@ -321,7 +321,9 @@ def _nearest(lon_bytes: bytes, lat_bytes: bytes, shape: tuple[int, int]) -> tupl
     ringed = np.pad(centres, ((1, 1), (1, 1), (0, 0)), "reflect", reflect_type="odd").reshape(-1, 3)
     index = np.pad(np.arange(lons.size).reshape(shape), 1, constant_values=-1).ravel()
     known = ~np.isnan(ringed[:, 0])
-    radius = 0.6 * np.nan_to_num(np.hypot(*gaps), nan=np.hypot(*usual)).ravel()
+    radius = (
+        0.6 * np.nan_to_num(np.hypot(gaps[0], gaps[1]), nan=np.hypot(usual[0], usual[1])).ravel()
+    )
 
     margin = np.degrees(max(usual))
     south, north = max(np.nanmin(lats) - margin, -90), min(np.nanmax(lats) + margin, 90)

@@ -154,6 +154,8 @@ def _message(band: int, tags: dict[str, str], product: bytes) -> _Message:
     element, title = tags["GRIB_ELEMENT"], tags.get("GRIB_COMMENT", "").rpartition(" [")[0]
     template = int(tags.get("GRIB_PDS_PDTN", -1))
     values = [int(value) for value in tags.get("GRIB_PDS_TEMPLATE_ASSEMBLED_VALUES", "").split()]
+    if template in (*_WITH_MEMBER, *_PERIOD_AT) and len(values) < _PERIOD_AT.get(template, 5) + 12:
+        raise OSError(f"the description of GRIB message {band} is damaged")
     discipline = tags.get("GRIB_DISCIPLINE", "").partition("(")[0]
     method, start, member = "", end, values[16] if template in _WITH_MEMBER else None
     attrs: dict[str, Any] = {}
@@ -219,8 +221,8 @@ def _variable(name: str, raster: Any, axes: Any, messages: list[_Message]) -> xr
         if rank == best[message.end]:
             slots[message.end, message.level, message.member].append(message.band)
     # Fields that nothing tells apart are counted, unless they merely repeat each other.
-    repeats = ((bands[0], other) for bands in slots.values() for other in bands[1:])
-    differ = any(not np.array_equal(*raster.read(pair), equal_nan=True) for pair in repeats)
+    repeats = (raster.read([bands[0], other]) for bands in slots.values() for other in bands[1:])
+    differ = any(not np.array_equal(one, two, equal_nan=True) for one, two in repeats)
     placed = {
         (end, level, member or 0, i): band
         for (end, level, member), bands in slots.items()

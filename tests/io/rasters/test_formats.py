@@ -14,6 +14,7 @@ import xarray as xr
 from pyproj import Transformer
 
 from mlfusion import DataWarning, InputError, read_grid
+from mlfusion.features import GridCells
 from mlfusion.io.rasters import archives
 from mlfusion.io.rasters.reader import open_grids
 
@@ -129,6 +130,15 @@ def test_a_zip_gives_the_variables_and_steps_of_all_its_files():
     found = read_grid(pack("download.nc", *members))
     assert set(found) == {"tp", "t2m"}
     check(found["tp"].sel(time="2020-06-02"))
+
+
+def test_the_files_of_a_zip_are_dated_by_their_names():
+    pack(
+        "a.zip",
+        *(write(f"rain_2020-06-0{day}.asc", "AAIGrid") for day in (1, 2)),
+        *Path().glob("*.prj"),
+    )
+    check(read_grid("a.zip:rain").sel(time="2020-06-02"))
 
 
 def test_zips_with_headers_form_a_series():
@@ -255,6 +265,15 @@ def test_grib_accumulations_have_bounds_and_a_cell_method():
     assert (rain.units, rain.cell_methods) == ("kg m-2", "time: sum")
     assert [*rain.time_start.dt.hour.values, *rain.time_end.dt.hour.values] == [0, 6, 6, 12]
     assert rain.sel(x=10, y=51).values.tolist() == [1, 11]
+
+
+def test_grib_running_totals_reach_the_sensors_as_amounts():
+    for end, total in ((6, 0), (12, 4), (18, 5)):
+        grib(f"gfs.t00z.f{end:03}", grib2(total, (0, end)))
+    times = pd.date_range("2020-06-01", periods=3, freq="6h")
+    X = pd.DataFrame({"sensor": "a", "time": times, "x": 10.0, "y": 51.0})
+    cells = GridCells(grids="gfs.t00z.f*", crs="EPSG:4326", method="cell")
+    assert np.ravel(cells.fit(X, np.zeros(3)).transform(X)).tolist() == [1, 4, 1]
 
 
 def test_grib_levels_and_members_are_chosen_by_option():
