@@ -78,7 +78,9 @@ def read_measures(
 ) -> pd.DataFrame:
     """Read the coordinates and the value if they have a role, and the covariates."""
     cells, source = sheet.cells, sheet.source
-    required = {role: roles[role][0] for role in ("x", "y", "value") if role in roles}
+    required: dict[str, str] = {
+        role: roles[role][0] for role in ("x", "y", "value") if role in roles
+    }
     angles: Roles = {
         axis: [required[axis], *notations.angle_columns(cells, required[axis], axis)]
         for axis in "xy"

@@ -12,7 +12,7 @@ from mlfusion.io.tables.sheet import NO_NUMBER, Notes, Sheet, as_text, cell_name
 
 BELOW_LIMIT = {"zero": 0.0, "half": 0.5, "limit": 1.0}
 
-_NUMBER = r"[+\-\u2212]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
+_NUMBER = "[-+\u2212]?(?:[0-9][0-9.,]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
 _WRITTEN = (
     rf"^(?P<sign>[<>]=?|[≤≥])?\s*(?P<number>{_NUMBER})\s*(?P<units>(?![dDeE][+-]\d)[^\d\s.,].*)?$"
 )
@@ -42,7 +42,8 @@ def bare_numbers(column: pd.Series, *, is_value: bool) -> pd.DataFrame | None:
         return None
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     text = as_text(pd.Series(distinct))
-    if not text.str.contains(r"[<>≤≥%°A-Za-zµ]").any():
+    marked = text[text.str.contains(r"[<>≤≥%°A-Za-zµ]")]
+    if (marked.str.lower().isin(NO_NUMBER) | marked.str.fullmatch(_NUMBER)).all():
         return None
     parts = text.astype(object).str.extract(_WRITTEN).astype(object).fillna("")
     units = parts["units"]

@@ -28,15 +28,6 @@ TABLES = {
 }
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(text, name="table.csv"):
-        (tmp_path / name).write_text(text, encoding="utf-8")
-        return tmp_path / name
-
-    return save
-
-
 @pytest.mark.parametrize("kind", TABLES)
 def test_the_header_is_found(save, kind):
     table = read_sensors(save(TABLES[kind]), value="rain")

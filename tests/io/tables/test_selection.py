@@ -15,15 +15,6 @@ SOIL = "sensor,date,x,y,value\n" + "".join(
 )
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(text, name="table.csv"):
-        (tmp_path / name).write_text(text, encoding="utf-8")
-        return tmp_path / name
-
-    return save
-
-
 def test_named_columns_replace_the_recognised_ones(save):
     path = save("Kreis,Nr,name,Tag,Uhr,RW,HW,value\n03,007,Hill,2024-01-02,09:30,5,6,1\n")
     columns = {"sensor_column": ["Kreis", "Nr"], "x_column": "RW", "y_column": "HW"}
