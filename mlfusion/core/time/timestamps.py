@@ -261,8 +261,8 @@ def _split_clock(text: str) -> tuple[str, int, int | None]:
     A clock that cannot be read stays in the date's text, and is refused with it.
     """
     if compact := _COMPACT.match(text):
-        day, clock = compact[1] or compact[2], ":".join(compact.groups("00")[2:])
-        text = f"{day} {clock}{text[compact.end() :]}"
+        day, digits = compact[1] or compact[2], ":".join(compact.groups("00")[2:])
+        text = f"{day} {digits}{text[compact.end() :]}"
     match = _CLOCK.search(text)
     if match is None:
         return text, 0, None
@@ -305,7 +305,7 @@ def read_dates(text: pd.Series, order: str | None, refuse: Refusal) -> tuple[Tim
         best = unread[unread.sum(axis=1).argmin()]
         raise refuse(best, "{} does not order its day, month and year as the other rows do")
     days = readings[complete[0]]
-    for other in complete[1:]:
+    for other in complete[1:] if order is None else ():
         if (differs := readings[other] != days).any():
             one, another = days[differs][0], readings[other][differs][0]
             raise refuse(differs, f"{{}} is ambiguous: it could be {one} or {another}")

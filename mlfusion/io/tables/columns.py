@@ -223,7 +223,7 @@ def lengthened(
         return None
     if dates := [name for name in names if looks_like_date(name)]:
         kept = [name for name in names if name not in dates]
-        if "time" in named or headers.find_time(kept, source):
+        if "time" in named or time_columns(cells[kept], source):
             return None
         return _stacked(sheet, kept, "time", dict(zip(dates, dates, strict=True)), "date")
 

@@ -145,18 +145,6 @@ def find_sensor(names: Sequence[str], source: str) -> str | None:
     return _find(names, _SENSORS, source)
 
 
-def find_time(names: Sequence[str], source: str) -> list[str]:
-    """Give the columns that may make up the time: a date and a clock, or year, month and day."""
-    parts = [_find(names, (part,), source) for part in ("year", "month", "day")]
-    date, clock = _find(names, _DATES, source), _find(names, _CLOCKS, source)
-    if date:
-        parts = [date]
-    elif not all(parts):
-        parts = parts[:2] if all(parts[:2]) and not clock else []
-    minute = _find(names, ("minute",), source) if clock and plain_name(clock) == "hour" else None
-    return [name for name in (*parts, clock, minute) if name]
-
-
 def find_place(names: Sequence[str], source: str) -> tuple[str, str]:
     """Give the columns of x and y."""
     found = [(_find(names, xs, source), _find(names, ys, source)) for xs, ys in _PLACES]

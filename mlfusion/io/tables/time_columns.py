@@ -9,7 +9,7 @@ from mlfusion.core.errors import InputError
 from mlfusion.io.tables.headers import has_place, listed, plain_name, sensor_columns
 from mlfusion.io.tables.sheet import as_text, cell_name
 
-_ZONE_WORDS = "utc|gmt|z|local|lst|lt|standard"
+_QUALIFIERS = "utc|gmt|z|local|lst|lt|standard|obs|observation|sample|measurement|start|ofday"
 # The headers of each part of a time, in the spelling of `plain_name`.
 _PARTS = {
     "date": "datetime|timestamp|date|datum|fecha|obsdate|obstime|validtime",
@@ -24,7 +24,12 @@ _PARTS = {
     "half": "ampm|meridiem",
     "zone": "tz|tzcd|timezone|utcoffset|gmtoffset",
 }
-_HINT = re.compile(r"date|time|datum|fecha|stamp|zeit|^data$|^dt$|utc|gmt|yy|aaaa|jjjj|day|month")
+_HINT = re.compile(
+    r"(?<!vali)date|datum|fecha|stamp|yy|aaaa|jjjj|epoch|unix"
+    r"|^(?:time|zeit|data|dt|utc|gmt|day|(?:year)?(?:month|doy))(?:start|end|utc|gmt|local)?$"
+)
+_LIFETIME = re.compile(r"start|begin|first|since|open|end|last|close")
+_OTHER_CLOCK = re.compile(r"sun|max|min|peak|gust|duration|length")
 _OTHER_EVENT = re.compile(
     r"install|commission|creat|updat|modif|change|publish|retriev|download|calibrat|export"
 )
@@ -42,7 +47,10 @@ _DOUBTFUL = (
     rf"{_YEAR}(?:[-/]?[0-3]\d\d|[-/]?{_MONTH})(?:[T ].*)?|[0-3]?\d[0-3]\d(?:{_YEAR}|\d\d)"
     rf"|\d?\d{_MONTH}{_DAY}|\d\d?[-.]\d\d?[-.]\d\d|{_NAMED_MONTH}[- ]\d{{4}}"
 )
+_SHORT = rf"{_DAY}[-.]{_MONTH}[-.]\d\d|\d\d[-.]{_MONTH}[-.]{_DAY}|{_MONTH}-{_DAY}-\d\d"
+_UNIX = r"1[0-7]\d{8}(?:\d{3})?"
 _CLOCK = r"\d\d?(?::\d\d.*|\s*[AaPp]\.?[Mm]\.?)"
+_HOUR = r"(?:[01]?\d|2[0-4])(?::.*|[0-5]\d|\.[05])?"
 _CLOCK_NUMBER = r"\d{1,6}(?: ?(?:UTC|GMT|Z))?|\d\d?[.,]\d+|\d\d?h(?:\d\d)?"
 _MIDNIGHT = r"[T ]00:00(?::00(?:\.0+)?)?$"
 _OFFSET = r"(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?|UTC|GMT|Z"
@@ -62,8 +70,9 @@ def time_columns(cells: pd.DataFrame, source: str) -> list[str]:
         return _likeliest(cells, found, source) + _named(parts, "zone")[:1]
     # Whatever these hold, reading them says best what is wrong with it.
     named = [name for name in _named(parts, "date") if not _is_geodetic(cells[name])][:1]
+    named = named or [name for name in cells if _counts_time(cells, name)][:1]
     clock = [name for name in cells if plain_name(name) in ("time", "timeofday", "hour")][:1]
-    return named + clock
+    return list(dict.fromkeys(named + clock))
 
 
 def date_columns(cells: pd.DataFrame) -> list[str]:
@@ -78,7 +87,7 @@ def spare_time_columns(cells: pd.DataFrame) -> list[str]:
     clocks = [
         name
         for name in cells
-        if plain_name(name) in calendar
+        if re.sub(f"^(?:{_QUALIFIERS})", "", plain_name(name)) in calendar
         or (_part(name) == "clock" and "time" in name.lower())
         or (cells[name].dtype.kind != "f" and _share(cells[name], _CLOCK) == 1)
     ]
@@ -104,13 +113,15 @@ def holds_dates(column: pd.Series) -> bool:
     if _share(column, rf"{_YEAR}-?[0-3]\d\d") == 1:
         days = pd.to_numeric(as_text(column.iloc[:5000]).str.replace("-", "")).dropna().unique()
         return len(days) > 1 and np.median(np.diff(np.sort(days))) == 1
-    return _share(column, _COMPACT) == 1 and column.nunique() > 1
+    return _share(column, f"{_COMPACT}|{_SHORT}|{_YEAR}-{_MONTH}") == 1 and column.nunique() > 1
 
 
 def joined_time(parts: pd.DataFrame, source: str) -> pd.Series:
     """Write each row's time as one text, from a date or its parts, and then a clock or its."""
     if parts.shape[1] == 1:
         column = parts.iloc[:, 0]
+        if _part(column.name) == "year" and _share(column, _YEAR) == 1:
+            return as_text(column) + "-01-01"
         return _date_text(column) if _share(column, r"\d{3,8}(?:\.0)?") == 1 else column
     text = {}
     for name, part in zip(parts, _parts_in_order(parts, source), strict=True):
@@ -147,7 +158,7 @@ def _part(name: str) -> str | None:
     """Say which part of a time a header names, with or without a zone, as in ``Time Local``."""
     plain = plain_name(re.sub(r"(?i)\W*(?:UTC|GMT) ?[+-][\d:]+\W*$", "", name))
     for part, words in _PARTS.items():
-        if re.fullmatch(f"(?:{_ZONE_WORDS})?(?:{words})(?:{_ZONE_WORDS})?", plain):
+        if re.fullmatch(f"(?:{_QUALIFIERS})?(?:{words})(?:{_QUALIFIERS})?", plain):
             return part
     return None
 
@@ -174,9 +185,19 @@ def _is_geodetic(column: pd.Series) -> bool:
     return plain_name(column.name) == "datum" and _share(column, r"[A-Za-z].*") > 0.5
 
 
+def _counts_time(cells: pd.DataFrame, name: str) -> bool:
+    """Tell a count of days or seconds, as spreadsheets and Unix keep, from a measurement."""
+    plain = plain_name(name)
+    if name in sensor_columns(cells) or _OTHER_EVENT.search(plain):
+        return False
+    shape = rf"{_UNIX}|[2-5]\d{{4}}(?:\.\d+)?" if _HINT.search(plain) else _UNIX
+    is_count = _share(cells[name], shape) == 1 and cells[name].nunique() > 1
+    return is_count and not _is_static(cells, name)
+
+
 def _is_static(cells: pd.DataFrame, name: str) -> bool:
     """Tell a date for each place, under a header that does not say of what, from a series."""
-    if not name or _HINT.search(plain_name(name)):
+    if not name or (_HINT.search(plain_name(name)) and not _LIFETIME.search(plain_name(name))):
         return False
     keys = sensor_columns(cells)[:1] or next(
         ([a, b] for a, b in zip(cells, cells.columns[1:], strict=False) if has_place([a, b])), []
@@ -206,7 +227,13 @@ def _clock_columns(cells: pd.DataFrame, parts: dict[str, str | None], date: str)
     clocks = [name for name in names if name.lower() == twin and name != date]
     clocks += sorted(_named(parts, "clock"), key=lambda name: name not in after[:1])
     clocks = [name for name in clocks if name != date and not holds_dates(cells[name])]
-    clocks += [name for name in after[:1] if _share(cells[name], _CLOCK) == 1]
+    # In several languages HR is relative humidity.
+    clocks = [n for n in clocks if plain_name(n) != "hr" or _share(cells[n], _HOUR) == 1]
+    clocks += [
+        name
+        for name in after[:1]
+        if _share(cells[name], _CLOCK) == 1 and not _OTHER_CLOCK.search(plain_name(name))
+    ]
     found = clocks[:1]
     if not found:
         return []
@@ -296,6 +323,8 @@ def _parts_in_order(cells: pd.DataFrame, source: str) -> list[str]:
 def _date_text(column: pd.Series) -> pd.Series:
     """Give compact dates the leading zeros that they lost as numbers."""
     text = as_text(column)
+    if re.fullmatch("yyyymm|aaaamm|jjjjmm|(?:year)?month", plain_name(str(column.name))):
+        return text.str.replace(r"^(\d{4})(\d\d)$", r"\1-\2", regex=True)
     if form := re.search(r"(?i)[ymd]{6,8}", str(column.name)):
         return text.mask(text.str.fullmatch(r"\d+"), text.str.zfill(len(form[0])))
     return text
@@ -318,6 +347,8 @@ def _calendar_text(text: dict[str, pd.Series]) -> pd.Series:
 def _clock_text(text: pd.Series, header: str) -> pd.Series:
     """Write hours that are plain numbers with a colon, as are 9, 930, 9.5 and 9.30."""
     text = text.str.replace(r"^1(?:899-12-3\d|900-01-01)[T ]", "", regex=True)  # Excel's day zero.
+    if text.str.fullmatch(r"\d\d?:\d\d ?- ?\d\d?:\d\d").all() and text.str[-5:].nunique() > 2:
+        return text.str.replace(r" ?-.*", "", regex=True)  # Periods, since no offset varies so.
     if not text.str.fullmatch(_CLOCK_NUMBER).all():
         return text
     zone = text.str.extract(r"([A-Z]*)$")[0]

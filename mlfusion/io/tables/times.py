@@ -27,7 +27,8 @@ _STATED_ZONE = re.compile(
     r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?([+-] ?\d\d?(?::?\d\d|\.\d+)?)?|(?<=[(\[ ])([+-]\d\d:?\d\d)"
 )
 _LOCAL_ZONE = re.compile(
-    r"(?<![A-Za-z])(?:[A-Z]{1,3}[SDE]T|MES?Z)(?![A-Za-z])|(?i:local|_lst|lst_)"
+    r"(?<![A-Za-z])(?:[A-Z]{1,3}[SDE]T|MES?Z)(?![A-Za-z])|"
+    r"(?i:local|lst_|_(?:lst|[a-z]?[ce][sde]t|[pm][sd]t)\b)|[A-Z][a-z]{3,}/[A-Z][a-z_]+(?=[)\]])"
 )
 _STATED_ORDERS = {"dmy": r"dd\W?mm\W?yy", "mdy": r"mm\W?dd\W?yy", "ymd": r"yy\W?mm\W?dd"}
 

@@ -41,6 +41,10 @@ MINUTES = ["2020-06-13 00:30", "2020-06-13 21:30"]
         ("YYYYMM", "202006", "202007", ["2020-06-01", "2020-07-01"]),
         ("Date (dd/mm/yyyy)", "01/06/2020", "02/06/2020", ["2020-06-01", "2020-06-02"]),
         ("date", "13/06/65", "14/06/65", ["1965-06-13", "1965-06-14"]),
+        ("YYYYMM", "200601", "200602", ["2006-01-01", "2006-02-01"]),
+        ("q", "31.12.99", "01.01.00", ["1999-12-31", "2000-01-01"]),
+        ("obs_year,obs_month,obs_day", "2020,6,13", "2020,6,14", DAYS),
+        ("date,sunrise", "2020-06-13,05:10", "2020-06-14,05:11", DAYS),
         ("Year,DOY", "2020,165", "2020,166", DAYS),
         ("Jahr,Monat,Tag", "2020,6,13", "2020,6,14", DAYS),
         ("day,month,year", "13,Jun,20", "14,Jun,20", DAYS),
@@ -79,8 +83,20 @@ def test_times_are_found_and_none_is_a_covariate(read, header, one, other, right
 
 
 def test_measurements_are_not_taken_for_parts_of_a_time(read):
-    table = read("date,DD,min,serial", "2020-06-13,20,3,20010105", "2020-06-14,10,4,20010105")
-    assert list(table)[5:] == ["DD", "min", "serial"]
+    names = ["HR", "DD", "min", "serial", "runtime"]
+    rows = "2020-06-13,15,20,3,20010105,10203", "2020-06-14,60,10,4,20010105,10204"
+    assert list(read(",".join(["date", *names]), *rows))[5:] == names
+
+
+@pytest.mark.parametrize(("header", "count"), [("t", 1592006400), ("date_read", 43995)])
+def test_counts_of_seconds_or_days_are_refused_and_no_covariate(read, header, count):
+    with pytest.raises(InputError, match="Write times year first"):
+        read(header, count, count + 1)
+
+
+def test_periods_are_not_offsets(read):
+    table = read("date,time", *(f"2020-06-13,0{hour}:00-0{hour + 1}:00" for hour in (1, 2, 3)))
+    assert table["time"].dt.hour.tolist() == [1, 2, 3]
 
 
 def test_utc_in_the_header_outranks_the_zone_of_days(read):
@@ -88,7 +104,9 @@ def test_utc_in_the_header_outranks_the_zone_of_days(read):
     assert table["time"].tolist() == pd.to_datetime(MORNING).tolist()
 
 
-@pytest.mark.parametrize(("header", "end"), [("Time (LST)", ""), ("time,tz_cd", ",EDT")])
+@pytest.mark.parametrize(
+    ("header", "end"), [("Time (LST)", ""), ("time_edt", ""), ("time,tz_cd", ",EDT")]
+)
 def test_a_zone_that_is_only_named_asks_for_the_option(read, header, end):
     rows = [time + end for time in MORNING]
     with pytest.warns(DataWarning, match="--timezone"):
