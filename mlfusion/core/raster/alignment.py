@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,8 @@ from mlfusion.core.time.timestamps import parse_zone, to_utc
 _SECOND = np.timedelta64(10**9, "ns")
 # A sum with gaps is too low, whereas a mean bears a few.
 _MIN_SHARES = {"sum": 1.0, "mean": 0.75}
+# The options that hold for a product whatever the length of its steps.
+_LASTING = ("aggregate", "max_age", "min_share")
 # A lone date this far from every reading is only nominal.
 _NOMINAL = 31 * DAY
 # Packing makes a running total waver by up to this share of its largest value.
@@ -58,22 +61,28 @@ def align_like(grid: Grid, held: Grid, rows: Rows) -> Grid:
     fitted, own = held.timing or Timing(), grid.timing or Timing()
     if own.axis is not None or not grid.timed:
         return grid
-    for key in OPTIONS:
+    assert grid.times is not None
+    # Steps of another length, such as days that the user has summed, say for themselves.
+    is_alike = len(grid.times) == 1 or fitted.pace in (None, cadence(grid.times) / _SECOND)
+    is_replayed = is_alike and (fitted.gathered or fitted.cumulative)
+    keys = OPTIONS if is_alike or not (fitted.gathered or fitted.cumulative) else _LASTING
+    decided: dict[str, Any] = {"static": False}
+    for key in keys:
         given, used = getattr(own, key), getattr(fitted, key)
-        if given is not None and given != used and (held.timing is None or used is not None):
+        is_fixed = held.timing is None or is_replayed or used is not None
+        if given is not None and is_fixed and (given or None) != (used or None):
             raise InputError(
                 f"The newer grid {held.name!r} has {key}={given}, but the model was not fitted "
                 "with that. Leave the option out, or fit again."
             )
+        decided |= {} if used is None else {key: used}
     if held.timing is None:  # Earlier releases took each step as it was.
         return replace(grid, timing=None)
-    assert grid.times is not None
     if not held.timed and len(grid.times) > 1:
         return grid
-    decided = {key: value for key in OPTIONS if (value := getattr(fitted, key)) is not None}
-    if fitted.gathered or fitted.cumulative:
+    if is_replayed:
         return replay(grid, fitted)
-    timing = replace(own, **{"static": False} | decided)
+    timing = replace(own, **decided)
     rows = replace(rows, axis=fitted.axis or rows.axis)
     return replay(grid, timing if timing.static else _decide(grid, grid.times, timing, rows))
 
@@ -99,7 +108,7 @@ def _decide(grid: Grid, times: Times, timing: Timing, rows: Rows) -> Timing:
     axis = rows.axis
     if timing.period is None and _stated_bounds(grid) is None:
         timing = replace(timing, period=composite_period(times, timing.composite))
-    timing = replace(timing, axis=axis)
+    timing = replace(timing, axis=axis, pace=float(cadence(times) / _SECOND))
     if len(times) == 1 and timing.static is None and timing.max_age is None:
         bounds = _periods(grid, times, timing)
         start, end = (times[0], times[0]) if bounds is None else bounds[0]
@@ -115,7 +124,10 @@ def _decide(grid: Grid, times: Times, timing: Timing, rows: Rows) -> Timing:
     bounds = _periods(grid, times, timing)
     pace = cadence(times) if bounds is None else np.median(bounds[:, 1] - bounds[:, 0])
     is_amount = timing.measure.endswith("amount") or bool(timing.cumulative)
-    if timing.aggregate == "none":
+    # Sensors that were read once, at some time of day, do not show that their step is a day.
+    has_clock = axis.daily and np.mean(_seconds_of_day(rows.time) > 1800) > 0.5
+    is_snapshot = has_clock and not np.ptp(rows.step) and not (axis.label or timing.aggregate)
+    if timing.aggregate == "none" or is_snapshot:
         return timing
     # Readings every few days, or on the days of a round of visits, are samples of one day each.
     is_sampled = axis.unit == "D" and (axis.spread or (axis.length < 7 and not is_amount))
@@ -135,6 +147,13 @@ def _decide(grid: Grid, times: Times, timing: Timing, rows: Rows) -> Timing:
     timing = replace(timing, aggregate=aggregate, gathered=True)
     if timing.label is None and bounds is None and pace < 0.9 * DAY:
         timing = replace(timing, label=_label(grid, times, timing, is_amount))
+    if aggregate == "sum" and has_clock and pace < 0.9 * DAY:
+        _warn(
+            grid,
+            "is summed from midnight to midnight, but the readings have a time of day. If that "
+            "ends a gauge's day, give it as --day-starts, with --label end (day_starts= and "
+            "label= in read_sensors).",
+        )
     if aggregate == "sum" and not axis.daily and axis.label is None and is_finer:
         _warn(
             grid,
@@ -322,7 +341,7 @@ def _gathered(grid: Grid, times: Times, bounds: Times | None, timing: Timing) ->
     start, end = (times, times + np.timedelta64(1, "ns")) if bounds is None else bounds.T
     first, last = axis.index(np.array([start.min() - DAY, end.max() + DAY]))
     steps = np.arange(first - 1, last + 2)
-    edges = _edges(axis, np.append(steps, steps[-1] + 1), np.median(end - start) > 0.9 * DAY)
+    edges = _edges(axis, np.append(steps, steps[-1] + 1), bool(np.median(end - start) > 0.9 * DAY))
     if bounds is not None:  # Some products end a period one second before the next begins.
         end = np.where((end + _SECOND).astype(np.int64) % (60 * 10**9) == 0, end + _SECOND, end)
     rate = split_rate(grid.units) if is_sum else None
@@ -377,7 +396,8 @@ def _carried(grid: Grid, max_age: str) -> Grid:
         by_day = pace > 0.9 * DAY or grid.timing.axis.daily
         start = grid.times.astype("datetime64[D]") if by_day else grid.times
         bounds = np.column_stack([start, start + (DAY if by_day else pace)])
-    start, expiry = bounds[:, 0], bounds[:, 1] + duration(max_age)
+    age: Any = duration(max_age)
+    start, expiry = bounds[:, 0], bounds[:, 1] + age
     edges = np.unique([start, expiry])
     latest = np.full(grid.values.shape[1:], np.nan, dtype=np.float32)
     until, done = np.full(latest.shape, edges[0]), 0

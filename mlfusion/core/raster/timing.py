@@ -57,6 +57,8 @@ class Timing:
         The seconds of the UTC day at which a running total is that of its own step alone.
     gathered : bool
         Whether the steps become those of `axis`.
+    pace : float or None
+        The usual seconds between the steps as they were read.
     axis : TimeAxis or None
         The readings' steps, once the grid has been aligned with them.
     """
@@ -73,6 +75,7 @@ class Timing:
     composite: str | None = None
     resets: tuple[int, ...] = ()
     gathered: bool = False
+    pace: float | None = None
     axis: TimeAxis | None = None
 
     @classmethod

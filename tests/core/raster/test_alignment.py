@@ -105,6 +105,15 @@ def test_days_are_those_of_the_readings(tmp_path):
     assert sampled(grid, gauge_days) == [5, 0, 0]
 
 
+def test_readings_with_a_time_of_day(tmp_path):
+    grid = shower("2020-06-01 20:00", **RAIN)
+    assert sampled(grid, ["2020-06-01 19:00"]) == [0]
+    mornings = DAYS + pd.Timedelta("9h")
+    with pytest.warns(DataWarning, match="--day-starts, with --label end"):
+        sampled(grid, mornings)
+    assert sampled(grid, table(tmp_path, mornings, day_starts="09:00", label="end")) == [0, 5, 0]
+
+
 def test_a_day_on_which_clocks_change_and_a_zone_of_half_hours():
     grid = series(pd.date_range("2020-03-27", "2020-04-01", freq="h"), 1, **RAIN)
     assert sampled(grid, pd.date_range("2020-03-28", periods=3, tz="Europe/Paris")) == [24, 23, 24]
@@ -240,6 +249,10 @@ def test_windows_saved_models_and_newer_steps_are_gathered_alike(file, tmp_path,
     newer = shower("2020-06-01 20:00", size=50).assign_coords(time=HOURS + pd.Timedelta("5D"))
     renewed = load(tmp_path / "model.mlf").with_data(gauges(later), newer)
     assert held(renewed, DAYS.append(later)) == [0, 5, 0, 0, 5, 0]
+    summed = series(later, [1, 2, 3], size=50).assign_coords(
+        time_start=("time", later), time_end=("time", later + pd.Timedelta("1D"))
+    )
+    assert held(model.with_data(grids=summed), later) == [1, 2, 3]
     with pytest.raises(InputError, match="aggregate=mean"):
         model.with_data(grids=file(newer, ",aggregate=mean", "newer.nc"))
 
