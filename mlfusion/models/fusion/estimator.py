@@ -73,7 +73,9 @@ class FusionRegressor(BoostedModel):
     Attributes
     ----------
     weights_ : Series
-        The share of each member in the prediction.
+        The share of each member in the prediction among the sensors.
+    withheld_ : dict of str to float
+        The held-out RMSE without each product at the targets, as a multiple of that with it.
     left_out_ : DataFrame
         With `screen`, what was left out of the latest table, by row number: ``sensor``, ``time``,
         ``x``, ``y``, ``value``, and the ``reason``: "range", "sensor", "spike" or "place".

@@ -78,7 +78,7 @@ def test_a_model_reads_more_of_its_file_for_a_far_place(tmp_path, network):
         KrigingRegressor(grids=grids, crs="EPSG:32633", covariance="spatial").fit(X, y)
         for grids in (path, read_grid(path))
     )
-    assert cut.covariates_.grids["v"].values.size < 3000
+    assert cut.covariates_.grids["v"].values.size < 5000
     copy, far = pickle.loads(pickle.dumps(cut)), X.assign(x=X["x"] + 150_000)
     assert_allclose(cut.predict(far), whole.predict(far))
     with pytest.raises(InputError, match=r"spans x 400000 to 699000.*swapped"):
@@ -126,7 +126,7 @@ def test_too_much_is_refused_before_it_is_allocated(tmp_path, name, steps, side,
             read_grid(tmp_path / "*")
         if "axis" not in message:
             (grid,) = open_grids(tmp_path / "*", Window(np.array([[20.0, 20.0]]))).values()
-            assert grid.values.shape[-2:] == (9, 9)
+            assert grid.values.shape[-2:] == (29, 29)  # with room for smoothing
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
