@@ -9,11 +9,10 @@ import numpy as np
 from mlfusion.core.arrays import Floats
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.raster.alignment import align
 from mlfusion.core.raster.grid import Grid, Located
 from mlfusion.features.base import Columns, FeatureBuilder
 from mlfusion.features.history import count_steps
-from mlfusion.io.rasters.reader import GridSources, Window, covering, open_grids
+from mlfusion.io.rasters.reader import Window, covering, grids_for
 
 _PATCH = ("_sw", "_s", "_se", "_w", "", "_e", "_nw", "_n", "_ne")
 _SUFFIXES = {"cell": ("",), "linear": ("",), "patch": _PATCH}
@@ -74,11 +73,6 @@ class GridCells(FeatureBuilder):
     def _sample(self, grid: Grid, rows: Rows) -> Floats:
         values = getattr(_locate(grid, rows), self.method)()
         return values.astype(float).reshape(len(rows), len(_SUFFIXES[self.method]))
-
-
-def grids_for(grids: GridSources, rows: Rows) -> dict[str, Grid]:
-    """Read the grids around some readings, and bring them to the readings' time steps."""
-    return {name: align(grid, rows) for name, grid in open_grids(grids, Window.of(rows)).items()}
 
 
 def check_overlap(grid: Grid, rows: Rows) -> None:

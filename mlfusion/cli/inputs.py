@@ -20,8 +20,8 @@ from mlfusion.core.errors import InputError
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.time.steps import TimeAxis
 from mlfusion.core.time.timestamps import parse_zone, read_clocks, to_utc
-from mlfusion.features.grids import grids_for
 from mlfusion.io.rasters.formats import matching_files, split_source
+from mlfusion.io.rasters.reader import grids_for
 from mlfusion.io.tables.reader import read_sensors
 from mlfusion.validation.inspection.network import Network
 from mlfusion.validation.inspection.quality import checked_kinds, flag_network

@@ -21,7 +21,7 @@ from mlfusion.core.data.crs import Projection, reproject
 from mlfusion.core.data.frame import coordinates
 from mlfusion.core.data.rows import Rows
 from mlfusion.core.errors import DataWarning, InputError
-from mlfusion.core.raster.alignment import replay
+from mlfusion.core.raster.alignment import align, replay
 from mlfusion.core.raster.curvilinear import placed
 from mlfusion.core.raster.grid import Cut, Grid, Located, cell_edges
 from mlfusion.core.raster.labelled import normalise_raster, raster_crs, sorted_axes
@@ -248,6 +248,11 @@ def open_grids(grids: GridSources, window: Window | None = None) -> dict[str, Gr
             opened[name] = grid if grid.name == name else replace(grid, name=name)
     warn_of_dated_layers(undated)
     return opened
+
+
+def grids_for(grids: GridSources, rows: Rows) -> dict[str, Grid]:
+    """Read the grids around some readings, and bring them to the readings' time steps."""
+    return {name: align(grid, rows) for name, grid in open_grids(grids, Window.of(rows)).items()}
 
 
 def covering(grid: Grid, window: Window) -> Grid:

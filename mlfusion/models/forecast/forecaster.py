@@ -29,10 +29,10 @@ from mlfusion.core.runtime.progress import reporting, track
 from mlfusion.core.settings import as_names, check_level, checked_bounds
 from mlfusion.core.time.periods import select_steps
 from mlfusion.core.time.timestamps import parse_times
-from mlfusion.features.grids import grids_for
 from mlfusion.features.history import count_steps
 from mlfusion.io.maps.lattice import lattice_around
 from mlfusion.io.maps.tiling import TiledMap
+from mlfusion.io.rasters.reader import grids_for
 from mlfusion.models.base import PointModel, check_readings
 from mlfusion.models.covariates import Covariates
 from mlfusion.models.forecast.outlook import LeadForecast, Outlook, Recipe, as_series, is_collapsed

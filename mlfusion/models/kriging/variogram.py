@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from mlfusion.core.data.frame import checked_readings
 from mlfusion.core.data.rows import Rows
-from mlfusion.core.errors import InputError, NumericalWarning
+from mlfusion.core.errors import DataWarning, InputError, NumericalWarning
 from mlfusion.geostat.covariance.fitting import (
     CovarianceFit,
     Parameters,
@@ -70,6 +70,9 @@ class Variogram:
         """
         if method not in ("wls", "reml"):
             raise InputError(f"There is no method {method!r}. Choose wls or reml.")
+        if not (self.table["semivariance"] > 0).any():
+            message = "The readings never differ, so this covariance says nothing. Give others."
+            warnings.warn(message, DataWarning, stacklevel=2)
         timed = bool(self.table["lag"].any())
         model = model or ("product-sum" if timed else "spatial")
         parameters = Parameters(self._record, model, family, smoothness)

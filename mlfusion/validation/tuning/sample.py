@@ -20,8 +20,8 @@ from mlfusion.core.data.splitters import assign_folds
 from mlfusion.core.errors import InputError
 from mlfusion.core.scores import interval_score, measure
 from mlfusion.core.settings import check_count, synonym
-from mlfusion.features.grids import grids_for
 from mlfusion.io.atomic import atomic_path
+from mlfusion.io.rasters.reader import grids_for
 from mlfusion.io.tables.writer import write_table
 from mlfusion.models.registry import MODELS
 from mlfusion.validation.comparison.scores import FEWEST_SENSORS, SensorBootstrap

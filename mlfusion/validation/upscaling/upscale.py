@@ -18,10 +18,10 @@ from mlfusion.core.raster.alignment import align
 from mlfusion.core.raster.grid import Grid
 from mlfusion.core.raster.labelled import with_crs
 from mlfusion.core.settings import check_count, check_level
-from mlfusion.features.grids import check_overlap, grids_for
+from mlfusion.features.grids import check_overlap
 from mlfusion.geostat.covariance.stationary import SpaceTimeCovariance
 from mlfusion.io.polygons import read_polygons
-from mlfusion.io.rasters.reader import Window, open_grids
+from mlfusion.io.rasters.reader import Window, grids_for, open_grids
 from mlfusion.models.kriging.regressor import KrigingRegressor, krige_blocks, resolve_nodes
 from mlfusion.validation.upscaling.blocks import Pixels, Polygons, Windows, choose_windows
 
