@@ -84,12 +84,14 @@ class Selection:
             if len(kinds) > 1 and (is_units or is_variable):
                 keys = table[read].filter(["sensor", "time", "x", "y", "depth", name])
                 keys = keys.drop_duplicates().drop(columns=name)
-                if name not in self._chosen or keys.duplicated().any():
+                is_shared = keys.duplicated().any()
+                if name not in self._chosen or is_shared:
+                    keep_all = f" If they are all alike, give {where_option(name, '*')}."
                     raise InputError(
                         f"{source}: the column {name!r} shows that the readings are of several "
                         f"{'units' if is_units else 'variables'} ({listed(kinds)}), which must "
                         "not be mixed in one map. Choose one, as with "
-                        f"{where_option(name, kinds[0])}."
+                        f"{where_option(name, kinds[0])}.{'' if is_shared else keep_all}"
                     )
             elif len(kinds) == 1 and (is_units or name in self._chosen):
                 units = kinds[0] if is_units else units

@@ -61,13 +61,14 @@ def time_columns(cells: pd.DataFrame, source: str) -> list[str]:
     parts = {name: _part(name) for name in cells}
     dates = [name for name in date_columns(cells) if not _OTHER_EVENT.search(plain_name(name))]
     usual = [name for name in dates if parts[name] in ("date", "clock")]
-    found = [[name, *_clock_columns(cells, parts, name)] for name in usual or dates]
+    found = [[name, *_clock_columns(cells, parts, [name])] for name in usual or dates]
     if not usual and (calendar := _calendar_columns(parts)) and (len(calendar) > 2 or not dates):
-        found = [calendar + _clock_columns(cells, parts, calendar[-1])]
+        found = [calendar + _clock_columns(cells, parts, calendar)]
     elif not usual and all(_is_static(cells, name) for name in dates):
         found = []
     if found:
-        return _likeliest(cells, found, source) + _named(parts, "zone")[:1]
+        zones = [name for name in _named(parts, "zone") if not _is_measured(cells, name)]
+        return _likeliest(cells, found, source) + zones[:1]
     # Whatever these hold, reading them says best what is wrong with it.
     named = [name for name in _named(parts, "date") if not _is_geodetic(cells[name])][:1]
     named = named or [name for name in cells if _counts_time(cells, name)][:1]
@@ -199,10 +200,35 @@ def _is_static(cells: pd.DataFrame, name: str) -> bool:
     """Tell a date for each place, under a header that does not say of what, from a series."""
     if not name or (_HINT.search(plain_name(name)) and not _LIFETIME.search(plain_name(name))):
         return False
-    keys = sensor_columns(cells)[:1] or next(
+    keys = _series_columns(cells)
+    return bool(keys) and not cells.duplicated(keys).any()
+
+
+def _series_columns(cells: pd.DataFrame) -> list[str]:
+    """Give the columns that tell one sensor's rows from another's: its name, else its place."""
+    return sensor_columns(cells)[:1] or next(
         ([a, b] for a, b in zip(cells, cells.columns[1:], strict=False) if has_place([a, b])), []
     )
-    return bool(keys) and not cells.duplicated(keys).any()
+
+
+def _is_measured(cells: pd.DataFrame, name: str) -> bool:
+    """Tell a quantity such as ``Tz`` from an offset, of which a sensor has at most two."""
+    if plain_name(name) != "tz" or _share(cells[name], r"-?\d+(?:[.,]\d+)?") < 0.5:
+        return False
+    keys = _series_columns(cells)
+    return bool(cells.groupby(keys or np.zeros(len(cells)))[name].nunique().max() > 2)
+
+
+def _is_humidity(cells: pd.DataFrame, name: str, dates: list[str]) -> bool:
+    """Tell whether ``HR`` is relative humidity, as in several languages, and not the hour."""
+    if plain_name(name) != "hr" or _share(cells[name], _CLOCK) == 1:
+        return False
+    if _share(cells[name], _HOUR) < 1:
+        return True
+    # Dry air has the numbers of hours, but those would tell a day's rows apart or stay the same.
+    is_daily = not cells.duplicated([*_series_columns(cells), *dates]).any()
+    has_minutes = any(plain_name(other) in ("minute", "mn", "mi") for other in cells)
+    return is_daily and not has_minutes and cells[name].nunique() > 2
 
 
 def _calendar_columns(parts: dict[str, str | None]) -> list[str]:
@@ -217,8 +243,11 @@ def _calendar_columns(parts: dict[str, str | None]) -> list[str]:
     return year + rest if (rest := doy or month or day) else []
 
 
-def _clock_columns(cells: pd.DataFrame, parts: dict[str, str | None], date: str) -> list[str]:
+def _clock_columns(
+    cells: pd.DataFrame, parts: dict[str, str | None], dates: list[str]
+) -> list[str]:
     """Give the columns of the time of day that goes with a date, unless that has its own."""
+    date = dates[-1]
     if parts[date] not in ("month", "day", "doy") and _has_clock(cells[date]):
         return []
     names = list(cells)
@@ -227,8 +256,7 @@ def _clock_columns(cells: pd.DataFrame, parts: dict[str, str | None], date: str)
     clocks = [name for name in names if name.lower() == twin and name != date]
     clocks += sorted(_named(parts, "clock"), key=lambda name: name not in after[:1])
     clocks = [name for name in clocks if name != date and not holds_dates(cells[name])]
-    # In several languages HR is relative humidity.
-    clocks = [n for n in clocks if plain_name(n) != "hr" or _share(cells[n], _HOUR) == 1]
+    clocks = [name for name in clocks if not _is_humidity(cells, name, dates)]
     clocks += [
         name
         for name in after[:1]

@@ -135,3 +135,11 @@ def test_a_table_that_meets_few_readings_is_told_of(save):
         read_sensors(save(SOIL), join=save("date,rain\n2023-01-01,1\n", "rain.csv"))
     with pytest.raises(InputError, match="names none of the sensors"):
         read_sensors(save(SOIL), join=save("sensor,rain\nC,1\nD,2\n", "rain.csv"))
+
+
+def test_a_category_named_like_variables_can_be_kept_as_the_refusal_says(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("sensor,x,y,value,element\nA,1,2,3,crest\nB,2,3,4,slope\n")
+    with pytest.raises(InputError, match=r"--where 'element=\*'"):
+        read_sensors(path)
+    assert list(read_sensors(path, where="element=*")["element"]) == ["crest", "slope"]

@@ -170,3 +170,24 @@ def test_hours_with_gps_jitter_gather_into_days(tmp_path):
     with pytest.warns(DataWarning, match="wander"):
         table = read_sensors(tmp_path / "a.csv", step="1D", aggregate="sum")
     assert table["value"].tolist() == [24, 24, 24]
+
+
+@pytest.mark.parametrize("humidity", [(12, 19, 8), (12.5, 19.5, 8.5), (105, 130, 118)])
+@pytest.mark.parametrize(("header", "month"), [("date", "2020-06-"), ("ano,mes,dia", "2020,6,")])
+def test_hr_of_daily_rows_is_not_the_hour(read, humidity, header, month):
+    table = read(f"{header},HR", *(f"{month}{13 + n},{hr}" for n, hr in enumerate(humidity)))
+    assert list(table["time"]) == list(pd.date_range("2020-06-13", periods=3))
+    assert tuple(table["HR"]) == humidity
+
+
+def test_hr_is_the_hour_within_a_day_or_when_named(read):
+    within = read("date,HR", "2020-06-13,8", "2020-06-13,9", "2020-06-13,10")
+    rows = ("2020-06-13,8", "2020-06-14,9", "2020-06-15,10")
+    named = read("date,HR", *rows, time_column=["date", "HR"])
+    assert list(within["time"].dt.hour) == list(named["time"].dt.hour) == [8, 9, 10]
+
+
+def test_a_measured_tz_is_not_an_offset(read):
+    table = read("time,Tz", "2020-06-13 08:00,5", "2020-06-13 09:00,7", "2020-06-13 10:00,11")
+    assert list(table["time"].dt.hour) == [8, 9, 10]
+    assert list(table["Tz"]) == [5, 7, 11]
