@@ -85,10 +85,14 @@ def date_columns(cells: pd.DataFrame) -> list[str]:
 def spare_time_columns(cells: pd.DataFrame) -> list[str]:
     """Give those of a series' other columns that hold dates or parts of a time."""
     calendar = ("year", "month", "day", "hour", "minute", "doy", "dayofyear")
+    words = {name: re.sub(f"^(?:{_QUALIFIERS})", "", plain_name(name)) for name in cells}
+    found = set(words.values()).intersection(calendar)
+    # A month or a day of the year without its year is no date, but a covariate for the season.
+    is_date = "year" in found and len(found) > 1
     clocks = [
         name
         for name in cells
-        if re.sub(f"^(?:{_QUALIFIERS})", "", plain_name(name)) in calendar
+        if (words[name] in calendar and (is_date or words[name] != plain_name(name)))
         or (_part(name) == "clock" and "time" in name.lower())
         or (cells[name].dtype.kind != "f" and _share(cells[name], _CLOCK) == 1)
     ]

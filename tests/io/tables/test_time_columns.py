@@ -191,3 +191,8 @@ def test_a_measured_tz_is_not_an_offset(read):
     table = read("time,Tz", "2020-06-13 08:00,5", "2020-06-13 09:00,7", "2020-06-13 10:00,11")
     assert list(table["time"].dt.hour) == [8, 9, 10]
     assert list(table["Tz"]) == [5, 7, 11]
+
+
+def test_a_season_beside_the_time_stays_a_covariate(read):
+    table = read("date,month,doy", "2020-06-13,6,165", "2020-06-14,6,166")
+    assert table[["month", "doy"]].to_numpy().tolist() == [[6, 165], [6, 166]]
