@@ -21,6 +21,8 @@ from mlfusion.features.grids import check_coverage
 from mlfusion.io.rasters.reader import Window, covering, open_grids
 
 _NEAR = 50_000  # metres; a newer network may lie this far from a smaller one
+_DATE_PARTS = {name: name for name in ("year", "month", "day")}
+_DATE_PARTS |= dict.fromkeys(("doy", "dayofyear"), "day_of_year")
 
 
 def checked_table(
@@ -29,6 +31,11 @@ def checked_table(
     """Return a newer table with the covariates of the fit, empty where they are not needed."""
     coordinates(readings)
     readings, given = readings.rename(columns=str), readings.attrs.get("units")
+    # The reader leaves out the parts of a date, which an older model may have as covariates.
+    parts = [name for name in needed if name.lower() in _DATE_PARTS and name not in readings]
+    if parts and frame.timed and "time" in readings:
+        time = pd.DatetimeIndex(frame.rows(readings).time)
+        readings = readings.assign(**{n: getattr(time, _DATE_PARTS[n.lower()]) for n in parts})
     for name in ("value", *(["time"] if frame.timed else []), *needed):
         if name not in readings.columns:
             raise InputError(

@@ -214,7 +214,7 @@ def describe_grid(grid: Grid) -> str:
 
 def findings(inspection: Inspection, flags: pd.DataFrame, dropped: list[str]) -> list[Finding]:
     """Sum up the gaps, the flags and each grid."""
-    found = [Finding("bad", "A grid misses readings.", problem) for problem in inspection.problems]
+    found = [Finding("bad", "A grid deserves a look.", problem) for problem in inspection.problems]
     if len(inspection.table) > 1:
         present = (~np.isnan(inspection.table)).mean(axis=0)
         found.append(

@@ -161,3 +161,13 @@ def test_a_forecast_map_records_what_made_it():
     attrs = model.forecast_grid(resolution=4000, confidence_level=0.7).attrs
     assert json.loads(attrs["mlfusion_settings"])["model"]["n_folds"] == 2
     assert json.loads(attrs["mlfusion_inputs"])["readings"]["count"] == len(FITTED)
+
+
+def test_parts_of_the_date_that_the_reader_leaves_out_come_from_the_time():
+    def with_parts(table):
+        return table.assign(Year=table["time"].dt.year, doy=table["time"].dt.day_of_year)
+
+    table = with_parts(FITTED)
+    model = clone(UNFITTED["xgboost"]).fit(table.drop(columns="value"), table["value"])
+    given, derived = (model.with_data(newer).readings_ for newer in (with_parts(NEWER), NEWER))
+    pd.testing.assert_frame_equal(derived.covariates, given.covariates)
