@@ -16,6 +16,8 @@ from mlfusion.models.covariates import Covariates
 from mlfusion.models.fusion.products import ProductScales
 
 GRID_GAP = 3
+# Covariates are followed past their range at the sensors by at most this share of it.
+EXTRAPOLATION = 0.5
 
 
 @dataclass(frozen=True)

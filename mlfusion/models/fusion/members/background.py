@@ -107,11 +107,14 @@ class Background(Member):
         if distance.any():
             share = fitted._shared(rows, expected)
             fitted = replace(fitted, far_share=share, far_distance=far_distance(distance))
-        return fitted.with_data(training)
+        return fitted._with_biases(rows, expected)
 
     def with_data(self, training: Training) -> Background:
-        rows, floor = training.rows, self.floor
-        bias = self._bias(rows.steps[1], rows.value, self._expected(training), len(rows.steps[0]))
+        return self._with_biases(training.rows, self._expected(training))
+
+    def _with_biases(self, rows: Rows, expected: Floats) -> Background:
+        floor = self.floor
+        bias = self._bias(rows.steps[1], rows.value, expected, len(rows.steps[0]))
         wet = None if floor is None else Neighbourhood.of(rows, 1.0 * (rows.value > floor))
         return replace(self, panel=Panel.of(rows), bias=bias, wet=wet)
 

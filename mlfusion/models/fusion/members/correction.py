@@ -16,12 +16,9 @@ from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.kriging.stepwise import StepKriging, krige_steps
 from mlfusion.geostat.scaling import Standardiser
 from mlfusion.geostat.twoway import fill_from_effects
-from mlfusion.models.fusion.design import Design, as_matrix
+from mlfusion.models.fusion.design import EXTRAPOLATION, Design, as_matrix
 from mlfusion.models.fusion.learner import Member, Training
 from mlfusion.models.fusion.slopes import StepSlopes, pooled_slopes
-
-# Covariates are followed past their range at the sensors by at most this share of it.
-_EXTRAPOLATION = 0.5
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class Correction(Member):
     @classmethod
     def fit(cls, training: Training) -> Self:
         rows, floor = training.rows, training.floor
-        standardiser = Standardiser(_matrix(training.known, rows), _EXTRAPOLATION)
+        standardiser = Standardiser(_matrix(training.known, rows), EXTRAPOLATION)
         excess = rows.value - (floor or 0)
         is_wet = floor is not None and excess.any()
         offset = 0.1 * (excess @ excess) / excess.sum() if is_wet else np.inf

@@ -18,7 +18,7 @@ from mlfusion.geostat.inverse_distance import inverse_distance
 from mlfusion.geostat.kriging.stepwise import StepKriging, krige_steps
 from mlfusion.geostat.scaling import Standardiser
 from mlfusion.geostat.twoway import fill_from_effects, split_effects
-from mlfusion.models.fusion.design import Design, as_matrix
+from mlfusion.models.fusion.design import EXTRAPOLATION, Design, as_matrix
 from mlfusion.models.fusion.learner import Member, Training
 from mlfusion.models.fusion.slopes import StepSlopes, pooled_slopes
 from mlfusion.models.neighbourhood import Neighbourhood
@@ -27,8 +27,6 @@ from mlfusion.models.neighbourhood import Neighbourhood
 _GAIN_VARIANCE = 0.25
 # The share of the kriging errors' variance that the slopes are expected to explain.
 _SLOPES_SHARE = 0.2
-# Covariates are followed past their range at the sensors by at most this share of it.
-_EXTRAPOLATION = 0.5
 
 
 class TrendParts(NamedTuple):
@@ -68,7 +66,7 @@ class KrigedTrend:
     @classmethod
     def fit(cls, rows: Rows, design: Floats) -> KrigedTrend:
         """Fit to readings and their known covariates, of shape (n, n_covariates) with gaps."""
-        panel, standardiser = Panel.of(rows), Standardiser(design, _EXTRAPOLATION)
+        panel, standardiser = Panel.of(rows), Standardiser(design, EXTRAPOLATION)
         values, standard = panel.lay_out(rows, rows.value), standardiser.standardise(design)
         varied = np.flatnonzero(standardiser.high > standardiser.low).tolist()
         tables = {k: panel.lay_out(rows, standard[:, k]) for k in varied}
